@@ -1,0 +1,1 @@
+"""Electrodes and coils: geometry only."""
