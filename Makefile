@@ -1,0 +1,33 @@
+BIN := .venv/bin
+RANKS ?= $(shell nproc | awk '{ print ($$1 < 8 ? $$1 : 8) }')
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help setup demo test lint lock
+
+help:
+	@echo "make setup   install the system libraries and build .venv (PYTHON=... picks the interpreter)"
+	@echo "make demo    run the paper's experiment into results/ (RANKS=$(RANKS), ARGS=--paper)"
+	@echo "make test    run the tests serially, then on 2 and 3 ranks (ARGS go to pytest)"
+	@echo "make lint    run ruff, mypy and import-linter"
+	@echo "make lock    bring requirements.lock in step with pyproject.toml (ARGS=--upgrade)"
+
+setup:
+	@bash scripts/setup.sh
+
+demo: setup
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/realistic_head.py $(ARGS)
+
+test: setup
+	@bash scripts/system-packages.sh chromium || echo "The tests that need a browser will skip."
+	@bash scripts/test.sh $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+lock:
+	$(BIN)/uv pip compile pyproject.toml --extra fenicsx --group dev --output-file requirements.lock \
+		--python-version 3.12 --python-platform x86_64-manylinux_2_34 --only-binary :all: \
+		--generate-hashes --no-annotate --custom-compile-command "make lock" --quiet $(ARGS)

@@ -1,0 +1,124 @@
+#!/usr/bin/env bash
+# Install the system libraries, and build .venv from requirements.lock.
+# PYTHON names the interpreter. A DOLFINx 0.11 that it can import is used instead of the wheel.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+STAMP=.venv/setup.stamp
+BORROWED=existing_dolfinx.pth
+DOLFINX_STACK='dolfinx-solver-real|fenics-.*|mpi4py|mpich'
+# A compiler for FFCx's forms; Gmsh's libraries; OpenGL without a screen for PyVista.
+LIBRARIES=(gcc libc6-dev libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 libosmesa6)
+
+fail() {
+  echo "make setup: $*" >&2
+  exit 1
+}
+
+is_recent() {
+  "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null
+}
+
+has_dolfinx() {
+  "$1" - 2>/dev/null <<'PYTHON'
+import importlib.util, sys
+if importlib.util.find_spec("dolfinx_solver"):
+    import dolfinx_solver
+import dolfinx, petsc4py
+sys.exit(not dolfinx.__version__.startswith("0.11."))
+PYTHON
+}
+
+# Print the lock file's entries whose names match (1) or do not match (0) a pattern.
+locked() {
+  awk -v wanted="$1" -v pattern="^($2)==" '/^[a-z0-9]/ { keep = ($0 ~ pattern) == wanted } keep' requirements.lock
+}
+
+# The active environment comes first, as it may hold a DOLFINx. pyenv's shims hide versions that are not selected.
+find_python() {
+  local candidate pyenv=${PYENV_ROOT:-$(pyenv root 2>/dev/null || echo ~/.pyenv)}
+  for candidate in python3 python python3.{12..14} "$pyenv"/versions/3.{12..14}*/bin/python3 /usr/bin/python3; do
+    if is_recent "$candidate"; then
+      command -v "$candidate"
+      return
+    fi
+  done
+}
+
+# Debian 12 and Ubuntu 22.04 package no recent Python, so uv fetches a standalone one.
+fetch_python() {
+  local tools
+  tools=$(mktemp -d)
+  /usr/bin/python3 -m venv "$tools" &&
+    "$tools/bin/pip" install --quiet --require-hashes --requirement <(locked 1 uv) >&2 &&
+    "$tools/bin/uv" python install --no-bin 3.12 >&2 &&
+    "$tools/bin/uv" python find --system --managed-python 3.12
+  rm -rf "$tools"
+}
+
+# Let .venv import what another environment holds, and start it with that environment's launcher.
+borrow_dolfinx() {
+  local site launcher
+  site=$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')
+  "$1" -c 'import sys; print(*filter(None, sys.path), sep="\n")' >"$site/$BORROWED"
+  launcher=$(PATH=$(dirname "$1"):$PATH command -v mpirun) || fail "$1 has DOLFINx, but no mpirun is on PATH."
+  printf '#!/bin/sh\nexec %q "$@"\n' "$launcher" >.venv/bin/mpirun
+  chmod +x .venv/bin/mpirun
+  # MPI from a wheel is looked for under the running environment's prefix.
+  find "$(dirname "$1")/../lib" -maxdepth 1 -name 'libmpi*.so*' -exec ln --symbolic --force {} .venv/lib \;
+}
+
+fingerprint() {
+  { pwd -P && cat requirements.lock pyproject.toml; } | sha256sum
+}
+
+if [[ -n ${PYTHON:-} ]]; then
+  is_recent "$PYTHON" || fail "PYTHON=$PYTHON is not Python 3.12 or later."
+  python=$(command -v "$PYTHON")
+elif is_recent .venv/bin/python; then
+  python=$PWD/.venv/bin/python
+else
+  python=$(find_python)
+fi
+
+# The system's Python comes without venv and without the headers that compiled forms need.
+packages=("${LIBRARIES[@]}")
+if [[ -z $python ]]; then
+  packages+=(ca-certificates python3-dev python3-venv)
+elif [[ $(realpath "$python") == /usr/bin/* ]]; then
+  packages+=(ca-certificates "$(basename "$(realpath "$python")")"-{dev,venv})
+fi
+bash scripts/system-packages.sh "${packages[@]}"
+
+if is_recent .venv/bin/python && [[ -f $STAMP && $(<"$STAMP") == "$(fingerprint)" ]]; then
+  exit 0
+fi
+
+if ! is_recent .venv/bin/python; then
+  python=${python:-$(find_python)}
+  python=${python:-$(fetch_python)}
+  [[ -n $python ]] || fail "Python 3.12 or later is needed. Install one, then run: make setup PYTHON=/path/to/python"
+  echo "Building .venv with $python"
+  if has_dolfinx "$python"; then
+    echo "Using its DOLFINx 0.11."
+    "$python" -m venv --clear .venv
+    borrow_dolfinx "$python"
+  elif [[ $(uname -sm) == "Linux x86_64" ]]; then
+    "$python" -m venv --clear .venv
+  else
+    fail "the DOLFINx wheel is for Linux x86-64. Activate an environment with DOLFINx 0.11: see docs/install.md."
+  fi
+fi
+
+skipped=none
+compgen -G ".venv/lib/*/site-packages/$BORROWED" >/dev/null && skipped=$DOLFINX_STACK
+install=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --no-compile)
+echo "Installing the locked packages, about 2 GB. This takes a few minutes, once."
+locked 0 "$skipped" >.venv/requirements.txt
+"${install[@]}" --require-hashes --only-binary :all: --requirement .venv/requirements.txt
+"${install[@]}" --no-build-isolation --editable .
+# Bytecode halves the start-up, and Python writes none itself under PYTHONDONTWRITEBYTECODE.
+.venv/bin/python -W ignore -m compileall -qq -j 0 -x '/tests?/' .venv/lib eegmeg_fenicsx || true
+has_dolfinx .venv/bin/python || fail "DOLFINx does not load. See why with: .venv/bin/python -c 'import eegmeg_fenicsx.backend, dolfinx'"
+fingerprint >"$STAMP"
+echo "Ready. Activate the environment with: source .venv/bin/activate"
