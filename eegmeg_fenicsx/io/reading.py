@@ -1,0 +1,57 @@
+"""Errors from any reader, reworded to name the file, the cause and the remedy."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from eegmeg_fenicsx.io.atomic import PathLike
+
+
+class FileError(ValueError):
+    """A fault in an input file, in a message that already names the file."""
+
+
+@contextmanager
+def reading(path: PathLike, what: str, remedy: str = "", *, folder: bool = False) -> Iterator[Path]:
+    """Check that `path` holds something, and turn whatever the block raises into a FileError.
+
+    Other libraries' readers raise every kind of exception on a damaged file, and warn about details
+    that do not matter here, such as file names.
+    """
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the path of {what}.")
+    if path.is_dir() and not folder:
+        raise FileError(f"{path} is a folder, not {what}. Give the file itself.")
+    if path.is_file() and path.stat().st_size == 0:
+        raise FileError(f"{path} is empty, so it is not {what}. Copy or export it again.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield path
+    except FileError:
+        raise
+    except PermissionError as error:
+        raise FileError(f"{path} may not be read. Change its permissions.") from error
+    except Exception as error:
+        plain = isinstance(error, ValueError | OSError | RuntimeError) and str(error).strip()
+        cause = plain.splitlines()[0].rstrip(".") if plain else "it is damaged or of another kind"
+        remedy = remedy or "Check that it is the right file and complete, or export it again."
+        raise FileError(f"Cannot read {path} as {what}: {cause}. {remedy}") from error
+
+
+@contextmanager
+def concerning(*paths: object) -> Iterator[None]:
+    """Put the files' names before a ValueError about their content."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(f"{', '.join(map(str, paths))}: {error}") from error
+
+
+def suffix(path: PathLike) -> str:
+    """Return the lower-case extension, looking through a final .gz."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
