@@ -1,0 +1,182 @@
+"""What the estimators return: plain records of distributed Vecs and small arrays.
+
+A Vec of currents reshapes to (columns, times). Every Vec is split across ranks like the lead field.
+Arrays are whole on every rank.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eegmeg_fenicsx.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.backend import PETSc
+
+RHAT_LIMIT = 1.05
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """What both kinds of result carry.
+
+    Attributes:
+        positions: (locations, 3) in metres.
+        components: Columns for each location.
+        orientations: As in the lead field.
+        predicted: The data that the estimated currents give, in the shape and units of the data.
+        explained: The share of the whitened data's energy that `predicted` accounts for.
+        settings: The options and the hyperparameters used, as values that JSON can hold.
+    """
+
+    positions: Floats
+    components: int
+    orientations: Floats | None
+    predicted: Floats
+    explained: float
+    settings: Mapping[str, Any]
+
+    @property
+    def currents(self) -> PETSc.Vec:
+        """The estimated currents in A·m: `alpha` of an estimate, `mean` of a posterior."""
+        raise NotImplementedError
+
+    @property
+    def times(self) -> int:
+        """The number of time samples."""
+        return self.predicted.size // len(self.predicted)
+
+    def amplitudes(self) -> Floats:
+        """Gather each location's ‖α‖ in A·m, as the root mean square over time. Collective."""
+        local = self.currents.array_r.reshape(-1, self.components * self.times)
+        energies = self.currents.comm.tompi4py().allgather(np.einsum("ij,ij->i", local, local))
+        return np.sqrt(np.concatenate(energies) / self.times)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate(Result):
+    """A maximum a posteriori estimate.
+
+    Attributes:
+        alpha: The currents in A·m.
+        theta: Each location's variance in (A·m)².
+        energy: The negative log posterior after each iteration, up to a constant for each hyperprior.
+        converged: Whether the iteration met its tolerance.
+    """
+
+    alpha: PETSc.Vec
+    theta: PETSc.Vec
+    energy: Floats
+    converged: bool
+
+    @property
+    def currents(self) -> PETSc.Vec:
+        return self.alpha
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Estimate: {len(self.positions)} locations, {state} after {len(self.energy)} iterations>"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """One focal source of a posterior.
+
+    Attributes:
+        position: (3,), its posterior mean in metres.
+        probability: The share of the draws that hold this source.
+        region: The indices of the locations in its 90% credible region.
+        radius: The ball of this radius about `position` holds 90% of its draws; metres.
+        moment: (3, times), its mean dipole moment in A·m. It has the lead field's own components
+            instead of x, y, z where their directions are unknown.
+        draws: (chains, draws, 3), its position in each draw, or NaN where it is absent.
+        rhat: The largest R-hat of its three coordinates.
+        ess: Their smallest effective sample size.
+    """
+
+    position: Floats
+    probability: float
+    region: Ints
+    radius: float
+    moment: Floats
+    draws: Floats
+    rhat: float
+    ess: float
+
+    def __repr__(self) -> str:
+        x, y, z = 1e3 * self.position
+        return (
+            f"<Source at ({x:.1f}, {y:.1f}, {z:.1f}) mm, 90% within {1e3 * self.radius:.1f} mm, "
+            f"probability {self.probability:.2f}, R-hat {self.rhat:.3f}>"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """A summary of the draws from the posterior.
+
+    Attributes:
+        mean: The mean of the currents in A·m.
+        variance: The variance of each entry of `mean`.
+        theta_mean: The mean of each location's variance θ; zero outside the region.
+        activity: The probability that each location is active.
+        roi: (locations,), the mask of the region that was sampled.
+        peak_index: (chains, draws), the strongest location of each draw.
+        sources: The focal sources, strongest first. Empty if none stands out from the hyperprior.
+        traces: Sample histories by name, each (chains, draws), in SI units: "source_count",
+            "log_likelihood", "peak_amplitude", "peak_theta", and those asked for with `record`.
+        rhat: R-hat of each trace.
+        ess: The effective sample size of each trace.
+        warnings: Reasons to distrust the result, in plain words.
+    """
+
+    mean: PETSc.Vec
+    variance: PETSc.Vec
+    theta_mean: PETSc.Vec
+    activity: PETSc.Vec
+    roi: Bools
+    peak_index: Ints
+    sources: tuple[Source, ...]
+    traces: Mapping[str, Floats]
+    rhat: Mapping[str, float]
+    ess: Mapping[str, float]
+    warnings: tuple[str, ...]
+
+    @property
+    def currents(self) -> PETSc.Vec:
+        return self.mean
+
+    @property
+    def count_probabilities(self) -> Floats:
+        """Entry k is the probability that there are k sources."""
+        counts = self.traces["source_count"].astype(np.int64).ravel()
+        return np.bincount(counts) / len(counts)
+
+    @property
+    def max_rhat(self) -> float:
+        """The largest R-hat of all traces and source positions."""
+        return max([*self.rhat.values(), *(source.rhat for source in self.sources)])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree: no R-hat is above 1.05."""
+        return self.max_rhat <= RHAT_LIMIT
+
+    def to_arviz(self) -> Any:
+        """Return the traces and positions as the xarray DataTree that ArviZ reads. Not collective."""
+        import xarray
+
+        positions = {"peak_position": self.positions[self.peak_index]}
+        positions |= {f"source_{number}": source.draws for number, source in enumerate(self.sources, 1)}
+        variables: dict[str, Any] = {name: (("chain", "draw"), trace) for name, trace in self.traces.items()}
+        variables |= {name: (("chain", "draw", "axis"), trace) for name, trace in positions.items()}
+        chains, draws = self.peak_index.shape
+        coordinates = {"chain": np.arange(chains), "draw": np.arange(draws), "axis": ["x", "y", "z"]}
+        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables, coordinates)})
+
+    def __repr__(self) -> str:
+        chains, draws = self.peak_index.shape
+        return (
+            f"<Posterior: {chains} chains × {draws} draws, {len(self.sources)} sources, "
+            f"R-hat {self.max_rhat:.3f}>"
+        )
