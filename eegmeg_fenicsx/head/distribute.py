@@ -1,0 +1,78 @@
+"""Spread a mesh that rank 0 holds over all ranks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.head.conductivity import Conductivity, cellwise_function
+from eegmeg_fenicsx.head.geometry import TetMesh
+from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.parallel import Comm, even_split, exchange, on_root, or_world
+
+
+def distribute(
+    whole: TetMesh | None,
+    conductivity: Conductivity | None,
+    source_tags: Sequence[int | str],
+    comm: Comm | None = None,
+) -> HeadModel:
+    """Make a head of rank 0's mesh. Without `conductivity`, the mesh's own tensors are used."""
+    comm = or_world(comm)
+
+    def parts() -> dict[str, Any]:
+        assert whole is not None
+        if conductivity is None and whole.tensors is None:
+            raise ValueError("The mesh has no conductivity tensors, so give each tissue a conductivity.")
+        ranks = _bisect(whole.points[whole.cells[:, 0]], comm.size)
+        tensors = {"tensors": whole.tensors} if conductivity is None else {}
+        return {"points": whole.points, "cells": whole.cells, "ranks": ranks, "tags": whole.tags, **tensors}
+
+    rows = _scatter(comm, on_root(comm, parts))
+    destinations = dolfinx.graph.adjacencylist(rows["ranks"][:, None])._cpp_object
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        rows["cells"],
+        ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))),
+        np.asarray(rows["points"], dtype=np.float64),
+        partitioner=None if comm.size == 1 else lambda *_: destinations,
+    )
+    # Rows arrive in their original order, so sorting the original numbers pairs them with the cells.
+    arrival = np.argsort(np.argsort(mesh.topology.original_cell_index))
+
+    def by_cell(name: str) -> NDArray[Any]:
+        return exchange(comm, rows["ranks"], rows[name])[0][arrival]
+
+    tags = dolfinx.mesh.meshtags(
+        mesh, 3, np.arange(len(arrival), dtype=np.int32), by_cell("tags").astype(np.int32)
+    )
+    if conductivity is None:
+        conductivity = cellwise_function(mesh, by_cell("tensors"))
+    names = comm.bcast(whole and dict(whole.names))
+    return HeadModel(mesh, tags, conductivity, source_tags, names=names)
+
+
+def _scatter(comm: Comm, whole: dict[str, Any] | None) -> dict[str, Any]:
+    """Give each rank an even, contiguous share of the rows of each of rank 0's arrays."""
+    shares = None
+    if whole is not None:
+        split = {name: np.split(rows, even_split(len(rows), comm.size)[1:-1]) for name, rows in whole.items()}
+        shares = [{name: parts[rank] for name, parts in split.items()} for rank in range(comm.size)]
+    return shares[0] if shares and comm.size == 1 else comm.scatter(shares)
+
+
+def _bisect(points: Floats, parts: int) -> Ints:
+    """Partition by recursive coordinate bisection, which suits a compact head and takes seconds."""
+    ranks = np.zeros(len(points), dtype=np.int32)
+    if parts > 1 and len(points):
+        lower = parts // 2
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        below, above = np.split(order, [len(points) * lower // parts])
+        ranks[below] = _bisect(points[below], lower)
+        ranks[above] = lower + _bisect(points[above], parts - lower)
+    return ranks

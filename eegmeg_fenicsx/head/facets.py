@@ -1,0 +1,81 @@
+"""The facets between tissues and on the boundary, and the surfaces that they form."""
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from eegmeg_fenicsx.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.head.geometry import Surface
+from eegmeg_fenicsx.parallel import Comm, concatenated
+
+# Facet i of a tetrahedron lies opposite its vertex i.
+FACET_VERTICES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
+AIR = -1
+
+
+@dataclass(frozen=True)
+class Facets:
+    """Sides of this rank's cells. Tissues go by their place among the head's tags, or are AIR."""
+
+    cells: Ints
+    sides: Ints
+    inside: Ints
+    outside: Ints
+
+    def where(self, mask: Bools) -> "Facets":
+        return Facets(self.cells[mask], self.sides[mask], self.inside[mask], self.outside[mask])
+
+    def triangles(self, points: Floats, cells: Ints) -> Ints:
+        """Each facet's three local vertices, in the order that faces out of its cell."""
+        triangles = cells[self.cells[:, None], FACET_VERTICES[self.sides]]
+        inward = np.linalg.det(points[triangles] - points[cells[self.cells, self.sides], None]) < 0
+        return np.where(inward[:, None], triangles[:, ::-1], triangles)
+
+
+def cell_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
+    """Return the four facets of each of this rank's cells."""
+    mesh.topology.create_entities(2)
+    return mesh.topology.connectivity(3, 2).array.reshape(-1, 4)[: mesh.topology.index_map(3).size_local]
+
+
+def find_interfaces(mesh: dolfinx.mesh.Mesh, tissues: Ints) -> Facets:
+    """Find the sides of cells with another tissue, or air, beyond. Ghost cells are not needed."""
+    facets = cell_facets(mesh)
+    both_sides = dolfinx.la.vector(mesh.topology.index_map(2), dtype=np.float64)
+    for side in facets.T:
+        both_sides.array[:] += np.bincount(side, tissues + 1, len(both_sides.array))
+    both_sides.scatter_reverse(dolfinx.la.InsertMode.add)
+    both_sides.scatter_forward()
+    beyond = both_sides.array.astype(np.int32)[facets] - tissues[:, None] - 2
+    cells, sides = np.nonzero(beyond != tissues[:, None])
+    return Facets(cells, sides, tissues[cells], beyond[cells, sides])
+
+
+def gather_surface(comm: Comm, numbers: Ints, corners: Floats, name: str) -> tuple[Surface, Ints]:
+    """Join the ranks' triangles, given by original vertex numbers, in an order that ignores the ranks.
+
+    Also returns where this rank's triangles went.
+    """
+    start = comm.exscan(len(numbers)) or 0
+    mine = slice(start, start + len(numbers))
+    numbers, corners = concatenated(comm, numbers), concatenated(comm, corners)
+    _, first, triangles = np.unique(numbers, return_index=True, return_inverse=True)
+    order = np.lexsort(np.sort(triangles, axis=1).T)
+    return Surface(corners.reshape(-1, 3)[first], triangles[order], name), np.argsort(order)[mine]
+
+
+def outer_triangles(surface: Surface) -> Bools:
+    """Pick the connected piece that encloses the most, which leaves out the walls of cavities."""
+    count = len(surface.triangles)
+    ends = np.sort(surface.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
+    _, edges, sharers = np.unique(ends @ [len(surface.points), 1], return_inverse=True, return_counts=True)
+    # A cavity may touch the scalp along an edge, which more than two triangles then share.
+    plain = sharers[edges] == 2
+    links = (np.repeat(np.arange(count), 3)[plain], count + edges[plain])
+    graph = coo_array((np.ones(plain.sum()), links), shape=(count + len(sharers),) * 2)
+    pieces = connected_components(graph, directed=False)[1][:count]
+    corners = surface.points[surface.triangles[:, 0]] - surface.points.mean(axis=0)
+    return pieces == np.bincount(pieces, np.vecdot(corners, surface.area_vectors())).argmax()

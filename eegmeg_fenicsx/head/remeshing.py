@@ -1,0 +1,50 @@
+"""Change how fine a closed surface is. Nothing here communicates."""
+
+import warnings
+
+import numpy as np
+
+from eegmeg_fenicsx.head.geometry import Surface
+from eegmeg_fenicsx.head.proximity import nearest_points
+
+EQUILATERAL_AREA = np.sqrt(3) / 4
+
+
+def edge_length(surface: Surface) -> float:
+    """Return the edge of an equilateral triangle with the surface's mean area."""
+    return float(np.sqrt(surface.area() / len(surface.triangles) / EQUILATERAL_AREA))
+
+
+def vertex_count(area: float, size: float) -> int:
+    """Count the vertices of a closed surface with edges of length `size`."""
+    return max(42, round(area / (2 * EQUILATERAL_AREA * size**2)))
+
+
+def subdivided(surface: Surface, longest: float) -> Surface:
+    """Split every triangle in four until edges are about `longest` or less. The shape stays exact."""
+    while edge_length(surface) > longest:
+        sides = np.sort(surface.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
+        edges, index = np.unique(sides, axis=0, return_inverse=True)
+        nodes = np.hstack([surface.triangles, len(surface.points) + index.reshape(-1, 3)])
+        surface = Surface(
+            np.vstack([surface.points, surface.points[edges].mean(axis=1)]),
+            nodes[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].reshape(-1, 3),
+            surface.name,
+        )
+    return surface
+
+
+def resampled(surface: Surface, size: float) -> Surface:
+    """Cover the surface with even triangles of edge `size`, whose vertices lie on it."""
+    import pyacvd
+    import pyvista
+
+    fine = subdivided(surface, size / 3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=pyvista.PyVistaDeprecationWarning, module="pyacvd")
+        # The clustering has absolute tolerances, so it works in units of the edge length.
+        clusters = pyacvd.Clustering(pyvista.PolyData.from_regular_faces(fine.points / size, fine.triangles))
+        clusters.cluster(vertex_count(surface.area(), size))
+        coarse = clusters.create_mesh(moveclus=False)
+    points = nearest_points(surface, size * np.array(coarse.points, dtype=np.float64))[0]
+    return Surface(points, np.array(coarse.regular_faces, dtype=np.int64), surface.name)

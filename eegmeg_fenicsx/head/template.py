@@ -1,0 +1,98 @@
+"""A four-layer head from the fsaverage surfaces that MNE ships."""
+
+from dataclasses import replace
+from importlib.metadata import version
+from importlib.resources import files
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.head.cache import cached_mesh
+from eegmeg_fenicsx.head.conductivity import Conductivity
+from eegmeg_fenicsx.head.distribute import distribute
+from eegmeg_fenicsx.head.geometry import Surface, TetMesh
+from eegmeg_fenicsx.head.meshing import checked_size
+from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.head.proximity import nearest_points
+from eegmeg_fenicsx.head.remeshing import resampled
+from eegmeg_fenicsx.head.tetrahedralize import tetrahedralize
+from eegmeg_fenicsx.parallel import Comm, from_root, on_root, or_world
+
+NAMES = {1: "brain", 2: "csf", 3: "skull", 4: "scalp"}
+CONDUCTIVITY = {1: 0.33, 2: 1.0, 3: 0.0042, 4: 0.33}
+_CSF_THICKNESS = 0.003
+_SKULL_THICKNESS = 0.006
+_HEAD_VOLUME = 0.0045
+
+
+def template_head(
+    *, size: float | None = None, conductivity: Conductivity | None = None, comm: Comm | None = None
+) -> HeadModel:
+    """Make the template head, in fsaverage's MRI frame: 1 brain, 2 csf, 3 skull and 4 scalp.
+
+    The scalp and the inner skull are fsaverage's. The brain lies 3 mm inside the inner skull. The
+    skull is 6 mm thick, or half the way to the scalp where that is less.
+
+    Args:
+        size: Edge length in metres; 6 mm by default.
+        conductivity: As for `HeadModel`. The default is the paper's: 0.33, 1, 0.0042 and 0.33 S/m.
+        comm: The communicator; COMM_WORLD by default.
+    """
+    comm = or_world(comm)
+    mesh = on_root(comm, lambda: template_mesh(size))
+    head = distribute(mesh, CONDUCTIVITY if conductivity is None else conductivity, [1], comm)
+    head.fiducials = from_root(comm, template_fiducials)
+    return head
+
+
+def template_mesh(size: float | None = None) -> TetMesh:
+    """Mesh the template on this rank alone."""
+    edge = checked_size(size, _HEAD_VOLUME)
+    mesh = cached_mesh(["template", version("mne"), edge], lambda: tetrahedralize(_surfaces(edge), edge))
+    return replace(mesh, names=NAMES)
+
+
+def template_fiducials() -> Floats:
+    """Return the left preauricular point, the nasion and the right preauricular point."""
+    from mne.io import read_fiducials
+
+    points, _ = read_fiducials(_fsaverage("fiducials"), verbose="error")
+    return np.array([point["r"] for point in sorted(points, key=lambda p: p["ident"])], dtype=np.float64)
+
+
+def _fsaverage(part: str) -> str:
+    return str(files("mne") / "data" / "fsaverage" / f"fsaverage-{part}.fif")
+
+
+def _read_surface(part: str, name: str) -> Surface:
+    from mne import read_bem_surfaces
+
+    (surface,) = read_bem_surfaces(_fsaverage(part), verbose="error")
+    return Surface(surface["rr"].astype(np.float64), surface["tris"].astype(np.int64), name)
+
+
+def _surfaces(size: float) -> list[Surface]:
+    scalp = resampled(_read_surface("head", "scalp"), size)
+    inner = resampled(_read_surface("inner_skull-bem", "inner skull"), size)
+    # Smoothing over about 10 mm keeps the offset surfaces from folding.
+    rounds = int(np.ceil(2 * (0.01 / size) ** 2))
+    normals = _smoothed(inner, inner.vertex_normals(), rounds)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    gap = np.linalg.norm(nearest_points(scalp, inner.points)[0] - inner.points, axis=1, keepdims=True)
+    return [
+        Surface(inner.points - _CSF_THICKNESS * normals, inner.triangles, "brain"),
+        inner,
+        Surface(
+            inner.points + np.minimum(_SKULL_THICKNESS, gap / 2) * normals, inner.triangles, "outer skull"
+        ),
+        scalp,
+    ]
+
+
+def _smoothed(surface: Surface, values: Floats, rounds: int) -> Floats:
+    starts, ends = surface.triangles.ravel(), np.roll(surface.triangles, 1, axis=1).ravel()
+    neighbours = csr_array((np.ones(len(starts)), (starts, ends)))
+    for _ in range(rounds):
+        values = (values + neighbours @ values / neighbours.sum(axis=1)[:, None]) / 2
+    return values
