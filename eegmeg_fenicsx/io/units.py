@@ -15,21 +15,24 @@ def extent(points: Floats) -> float:
     return max(float(np.ptp(axis)) for axis in points.T)
 
 
-def infer_unit(size: float, option: str = "--unit") -> str:
-    """Return the unit in which `size` is the size of a head."""
-    for unit, (least, most) in _HEAD_SIZES.items():
-        if least <= size <= most:
-            return unit
-    raise ValueError(
-        f"it is {size:.4g} across, which is not the size of a head in m, cm or mm. "
-        f"Scale it, or state its unit with {option}."
-    )
-
-
-def to_metres(points: Floats, unit: str, label: object, reason: str) -> Floats:
-    """Convert, and say which unit was taken and why."""
-    if unit not in METRES:
-        raise ValueError(f"the unit must be m, cm or mm, not {unit!r}.")
-    points = points * METRES[unit]
-    log.info(f"{label}: units taken as {unit} ({reason}), {1e3 * extent(points):.0f} mm across.")
-    return points
+def choose_unit(
+    label: object, size: float, given: str | None, stated: str | None, option: str = "--unit"
+) -> str:
+    """Take the user's unit, else the file's, else the one in which `size` is a head's. Say which."""
+    fitting = next((unit for unit, (least, most) in _HEAD_SIZES.items() if least <= size <= most), None)
+    if given is not None and given not in METRES:
+        raise ValueError(f"{option} must be m, cm or mm, not {given!r}.")
+    if (unit := given or stated or fitting) is None:
+        raise ValueError(
+            f"it is {size:.4g} across, which is not the size of a head in m, cm or mm. "
+            f"Scale it, or state its unit with {option}."
+        )
+    millimetres = 1e3 * METRES[unit] * size
+    if fitting not in (None, unit) and not (given and 5 <= millimetres <= 1000):
+        raise ValueError(
+            f"in {unit}, as {option if given else 'the file'} says, it is {millimetres:.4g} mm across, "
+            f"which is no head's size. In {fitting} it would be: give {option} {fitting}."
+        )
+    reason = f"from {option}" if given else "as the file says" if stated else "from the size"
+    log.info(f"{label}: unit taken as {unit}, {reason}.")
+    return unit
