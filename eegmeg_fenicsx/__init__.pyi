@@ -10,6 +10,8 @@ from .head.anisotropy import layered_conductivity as layered_conductivity
 from .head.model import HeadModel as HeadModel
 from .head.sphere import sphere_head as sphere_head
 from .head.template import template_head as template_head
+from .io.heads import read_head as read_head
+from .io.json_file import write_summary as write_summary
 from .lead_field import LeadField as LeadField
 from .parallel import to_numpy as to_numpy
 from .progress import show_progress as show_progress
