@@ -1,0 +1,117 @@
+"""Pictures like the paper's: current, θ and posterior variance in three views, rendered by PyVista."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike, NDArray
+
+from eegmeg_fenicsx.inverse.results import Result
+from eegmeg_fenicsx.io.atomic import PathLike, atomic_folder
+from eegmeg_fenicsx.parallel import from_root
+from eegmeg_fenicsx.progress import log
+from eegmeg_fenicsx.viz.anatomy import Anatomy, gather_anatomy
+from eegmeg_fenicsx.viz.findings import Findings, gather_findings
+from eegmeg_fenicsx.viz.plate import Panel, Plate, compose
+from eegmeg_fenicsx.viz.run import Run, as_runs
+from eegmeg_fenicsx.viz.sources import THRESHOLD, scale_up_to
+from eegmeg_fenicsx.viz.views import VIEWS, View, draw_truth
+
+_RENDERER = Path(__file__).with_name("renderer.py")
+_SECONDS_A_RUN = 120
+
+
+def write_pictures(
+    folder: PathLike,
+    runs: Run | Result | Iterable[Run | Result],
+    *,
+    head: Any = None,
+    truth: ArrayLike | None = None,
+) -> list[Path]:
+    """Write one PNG for each run, named after its label, and return the paths. Collective.
+
+    Each shows the locations whose current, θ or posterior variance is above 5% of its maximum, with
+    `truth` marked. A machine without OpenGL gets a warning in the log, and no pictures.
+    """
+    given = as_runs(runs)
+    anatomy = gather_anatomy(head, given[0].result.positions, truth)
+    findings = [gather_findings(run) for run in given]
+    return from_root(given[0].comm, lambda: _write(Path(folder), findings, anatomy))
+
+
+def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
+    try:
+        images = iter(_render(_scenes(runs, anatomy), _SECONDS_A_RUN * len(runs)))
+    except subprocess.SubprocessError as error:
+        complaint = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
+        log.warning(
+            "No pictures were made, because PyVista cannot render here. On Debian or Ubuntu, install "
+            "libosmesa6. The numerical results are not affected. Its last words: %s",
+            complaint.splitlines()[-1] if complaint else type(error).__name__,
+        )
+        return []
+
+    def draw(view: View, image: NDArray[np.uint8], axes: Axes) -> None:
+        box = anatomy.box()
+        axes.imshow(image, extent=view.extent(box))
+        draw_truth(axes, view, anatomy.truth)
+        view.frame(axes, box)
+
+    names = _file_names([findings.run.label for findings in runs])
+    marks = "; crosses mark the true sources" if len(anatomy.truth) else ""
+    with atomic_folder(folder) as stage:
+        for findings, name in zip(runs, names, strict=True):
+            plates = [
+                Plate(
+                    f"{label.partition(' (')[0]} above {THRESHOLD:.0%} of its maximum{marks}",
+                    [Panel(view.name, partial(draw, view, next(images))) for view in VIEWS],
+                    scale_up_to(label, values),
+                )
+                for label, values in findings.maps.items()
+            ]
+            compose(plates, findings.run.label, stage / name)
+    return [folder / name for name in names]
+
+
+def _scenes(runs: list[Findings], anatomy: Anatomy) -> dict[str, Any]:
+    """Lay out the renderer's input: one scene for each run, map and view."""
+    box = anatomy.box()
+    scenes: dict[str, Any] = {"box": box, "cameras": []}
+    for name, surface in anatomy.surfaces.items():
+        scenes |= {f"{name}_points": surface.points, f"{name}_triangles": surface.triangles}
+    for findings in runs:
+        for label, values in findings.maps.items():
+            scale = scale_up_to(label, values)
+            shown = values > THRESHOLD * scale.high
+            colours = scale.mappable().to_rgba(values[shown], bytes=True)[:, :3]
+            for view in VIEWS:
+                # Dots move toward the camera by their value, so that weak ones never hide strong ones.
+                lift = (1 + values[shown] / scale.high) * np.ptp(box[:, 0]) * view.toward_viewer[view.depth]
+                dots = findings.positions[shown]
+                dots[:, view.depth] = box[:, view.depth].mean() + lift
+                number = len(scenes["cameras"])
+                scenes |= {f"dots_{number}": dots, f"colours_{number}": colours}
+                scenes["cameras"].append([view.toward_viewer, np.eye(3)[view.up]])
+    return scenes
+
+
+def _render(scenes: dict[str, Any], seconds: float) -> NDArray[np.uint8]:
+    with tempfile.TemporaryDirectory() as scratch:
+        source, target = Path(scratch, "scenes.npz"), Path(scratch, "images.npy")
+        np.savez(source, **scenes)
+        command = [sys.executable, "-P", str(_RENDERER), str(source), str(target)]
+        subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL, timeout=seconds)
+        return np.load(target)
+
+
+def _file_names(labels: list[str]) -> list[str]:
+    """Runs whose labels give the same name are told apart by their numbers."""
+    stems = [re.sub(r"[\W_]+", "-", label.lower())[:60].strip("-") or "run" for label in labels]
+    return [f"{stem}_{n}.png" if stems.count(stem) > 1 else f"{stem}.png" for n, stem in enumerate(stems, 1)]

@@ -1,0 +1,88 @@
+"""A result together with what it was computed from."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eegmeg_fenicsx import arrays
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.inverse.results import Result
+from eegmeg_fenicsx.parallel import Comm
+
+
+class SensorLayout(NamedTuple):
+    """Where sensors are, in metres, and what they are."""
+
+    positions: Floats
+    names: Sequence[str]
+    kinds: Sequence[str]
+
+    @classmethod
+    def joined(cls, sensors: Any) -> Self:
+        """Join one set of sensors, or a list of sets. Sets without positions are placed at NaN."""
+        groups = [sensors] if hasattr(sensors, "kinds") else list(sensors)
+        places = [getattr(group, "positions", np.full((len(group.kinds), 3), np.nan)) for group in groups]
+        return cls(
+            np.vstack([np.empty((0, 3)), *places]),
+            [name for group in groups for name in group.names],
+            [kind for group in groups for kind in group.kinds],
+        )
+
+    def rows_by_kind(self) -> dict[str, list[int]]:
+        rows: dict[str, list[int]] = {}
+        for row, kind in enumerate(self.kinds):
+            rows.setdefault(kind, []).append(row)
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """An estimate or a posterior, with the context that figures and the report show.
+
+    Attributes:
+        result: What `ias` or `sample` returned.
+        label: The run's name, for readers.
+        data: The data that the estimator was given.
+        sensors: The sensors, in the order of the data's rows and in the frame of the sources.
+        times: The time of each sample, in seconds.
+        peaks: (peaks, 3) in metres, strongest first. By default, those of `find_peaks`.
+    """
+
+    result: Result
+    label: str = ""
+    _: KW_ONLY
+    data: ArrayLike | None = None
+    sensors: Any = ()
+    times: ArrayLike | None = None
+    peaks: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.result, Result):
+            raise TypeError(f"Expected the result of ias or sample, not {type(self.result).__name__}.")
+        rows, samples = len(self.result.predicted), self.result.times
+        if self.data is not None:
+            shape = arrays.finite(self.data, "data").shape
+            if shape != (rows, samples) and (shape, samples) != ((rows,), 1):
+                raise ValueError(f"data has shape {shape}, but the result predicts {(rows, samples)}.")
+        if (count := len(SensorLayout.joined(self.sensors).kinds)) not in (0, rows):
+            raise ValueError(f"There are {count} sensors, but the result predicts data for {rows}.")
+        if self.times is not None and (count := arrays.finite(self.times, "times").size) != samples:
+            raise ValueError(f"There are {count} times, but the result has {samples} time samples.")
+
+    @property
+    def comm(self) -> Comm:
+        return self.result.currents.comm.tompi4py()
+
+
+def as_run(run: Run | Result) -> Run:
+    return run if isinstance(run, Run) else Run(run)
+
+
+def as_runs(runs: Run | Result | Iterable[Run | Result]) -> list[Run]:
+    """Accept one run or several, and bare results among them."""
+    if not (given := list(runs) if isinstance(runs, Iterable) else [runs]):
+        raise ValueError("There is no run to show.")
+    return [as_run(each) for each in given]
