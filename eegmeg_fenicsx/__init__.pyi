@@ -19,5 +19,13 @@ from .sensors.coils import Coils as Coils
 from .sensors.coils import Magnetometers as Magnetometers
 from .sensors.electrodes import Contacts as Contacts
 from .sensors.electrodes import Electrodes as Electrodes
+from .viz.pictures import write_pictures as write_pictures
+from .viz.plots import plot_histories as plot_histories
+from .viz.plots import plot_sensors as plot_sensors
+from .viz.plots import plot_sources as plot_sources
+from .viz.plots import plot_time_courses as plot_time_courses
+from .viz.plots import plot_topographies as plot_topographies
+from .viz.report import write_report as write_report
+from .viz.run import Run as Run
 
 __version__: str
