@@ -1,0 +1,127 @@
+"""Fit the noise model to the data, for estimators that were given no prior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.inverse.evidence import Fit, fit_evidence, source_fields
+from eegmeg_fenicsx.inverse.gain import Gain
+from eegmeg_fenicsx.inverse.problem import Problem
+from eegmeg_fenicsx.progress import log
+
+_MOST_COMPONENTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A problem whose noise is white in fact, and what the fit found.
+
+    Attributes:
+        problem: The problem, whitened again, with a window reduced to its leading components.
+        sensitivities: The mean squared norm of each location's columns, with a floor.
+        source_power: The typical θ·sensitivity of the sources found, or 0 if none was.
+        settings: The findings, for the result.
+    """
+
+    problem: Problem
+    sensitivities: Floats
+    source_power: float
+    settings: dict[str, Any]
+
+
+def calibrate(problem: Problem, positions: Floats) -> Calibration:
+    """Estimate the noise from the data, and whiten by it. Overwrites the problem's gain. Collective."""
+    gain = problem.gain
+    spectrum, basis = np.linalg.eigh(gain.gram(np.ones(len(gain.blocks))))
+    spectrum = np.maximum(spectrum, 0) / spectrum.mean()
+    gain.transform(basis.T)
+    series = basis.T @ problem.series
+    components = _temporal_components(series)
+    fit = fit_evidence(gain, components, spectrum)
+    data = components / np.sqrt(fit.inflation)
+
+    variances = 1 + fit.background * spectrum
+    values, vectors = np.linalg.eigh(np.diag(variances) + _spacing_error(gain, fit, data, positions))
+    # Going back to the first basis removes the arbitrary choice of eigenvectors.
+    whitener = basis @ (vectors / np.sqrt(values)) @ vectors.T
+    inflation = _sample_inflation(fit, series, variances)
+    gain.transform(whitener / np.sqrt(inflation))
+    data, series = whitener @ data, whitener @ series / np.sqrt(inflation)
+    if series.shape[1] == 1:
+        problem = Problem(gain, data, data)
+    else:
+        signal = np.sum(data**2 * fit.inflation) / (inflation * series.shape[1])
+        problem = Problem(gain, data, series, signal * data.shape[1] / np.sum(data**2) if signal else 1.0)
+
+    sensitivities = gain.sensitivities()
+    # Without a floor, locations that the sensors hardly see would be given enormous currents.
+    sensitivities = np.maximum(sensitivities, 0.05 * np.median(sensitivities[sensitivities > 0]))
+    powers = [source.theta * inflation * sensitivities[source.location] for source in fit.sources]
+    settings = {
+        "noise_inflation": inflation,
+        "background_to_noise": fit.background,
+        "temporal_components": data.shape[1],
+    }
+    log.info(
+        "The data's noise variance is %.2f times that given, and brain background adds %.2f times as much; "
+        "temporal components: %d",
+        *settings.values(),
+    )
+    power = float(np.exp(np.mean(np.log(powers)))) if powers else 0.0
+    return Calibration(problem, sensitivities, power, settings)
+
+
+def _temporal_components(series: Floats) -> Floats:
+    """Keep the window's singular components that rise above the noise, and at least one.
+
+    Filtered noise is correlated in time, which raises its singular values. They are measured in the
+    first half of the rows, the directions that sources reach least.
+    """
+    sensors, times = series.shape
+    if times == 1:
+        return series
+    _, strengths, courses = np.linalg.svd(series, full_matrices=False)
+    quiet = series[: max(1, sensors // 2)]
+    row_norm = np.linalg.norm(quiet) / np.sqrt(len(quiet))
+    measured = row_norm + (np.linalg.norm(quiet, 2) - row_norm) * np.sqrt(sensors / len(quiet))
+    threshold = 1.1 * max(measured, np.sqrt(sensors) + np.sqrt(times))
+    kept = courses[: np.clip((strengths > threshold).sum(), 1, _MOST_COMPONENTS)]
+    return series @ (kept.T * np.sign(kept[np.arange(len(kept)), np.abs(kept).argmax(axis=1)]))
+
+
+def _sample_inflation(fit: Fit, series: Floats, variances: Floats) -> float:
+    """Return λ for a single time sample."""
+    if series.shape[1] == 1:
+        return float(fit.inflation[0])
+    fields = source_fields(fit.sources, len(series))
+    return max(1.0, float(np.mean(series * np.linalg.solve(np.diag(variances) + fields.T @ fields, series))))
+
+
+def _spacing_error(gain: Gain, fit: Fit, data: Floats, positions: Floats) -> Floats:
+    """Return the covariance of the error made by moving each source to its nearest location.
+
+    Without it, strong data would claim a precision finer than the locations' spacing. Neighbours of
+    fixed orientation differ in direction rather than in place, so they say nothing about it.
+    """
+    covariance = np.zeros((gain.sensors, gain.sensors))
+    if gain.components == 1 or gain.count < 7 or not fit.sources:
+        return covariance
+    fields = source_fields(fit.sources, gain.sensors)
+    weights = np.linalg.solve(np.eye(len(fields)) + fields @ fields.T, fields @ data)
+    tree = KDTree(positions)
+    for source, weight in zip(fit.sources, np.split(weights, len(fit.sources)), strict=True):
+        signal = np.sqrt(source.theta) * source.block.T @ weight
+        neighbours = tree.query(positions[source.location], 7)[1][1:]
+        for block in gain.pick(gain.blocks, neighbours):
+            moved = _projected(signal, block)
+            change = moved - _projected(moved, source.block)
+            # An offset within ± half a step has a variance of 1/12, shared by an axis's two neighbours.
+            covariance += change @ change.T / (24 * data.shape[1])
+    return covariance
+
+
+def _projected(signal: Floats, block: Floats) -> Floats:
+    return block.T @ np.linalg.lstsq(block.T, signal, rcond=1e-3)[0]

@@ -1,0 +1,185 @@
+"""Markov chains on the posterior: the paper's Gibbs sampler, and two that integrate α out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.inverse.candidates import Candidates
+from eegmeg_fenicsx.inverse.gain import squared_norms
+from eegmeg_fenicsx.inverse.model import Model
+from eegmeg_fenicsx.inverse.moves import EXCHANGES, MOST_SOURCES, Offer, move_sources
+from eegmeg_fenicsx.inverse.variance_draws import draw_ratios
+
+
+class Draw(NamedTuple):
+    """One draw at this rank's locations `where`; the currents elsewhere are zero.
+
+    Attributes:
+        where: Local numbers of locations, or a slice of all.
+        ratio: θ/θ0.
+        mean: The mean of α given θ, (locations, components, times).
+        currents: α.
+        log_likelihood: −½‖b − Mα‖².
+    """
+
+    where: Ints | slice
+    ratio: Floats
+    mean: Floats
+    currents: Floats
+    log_likelihood: float
+
+
+class Chain:
+    """A chain's state, and the moves of its sources. Collective on the ranks that share its gain.
+
+    Attributes:
+        rng: Random numbers that are the same on all these ranks.
+        local_rng: Random numbers of this rank alone.
+        ratio: θ/θ0 at this rank's locations.
+    """
+
+    anneals = True
+    exchanges, exchanges_per_sweep, relocations_per_sweep = EXCHANGES, 4, 4
+
+    def __init__(self, model: Model, rng: Generator, local_rng: Generator) -> None:
+        self.model, self.rng, self.local_rng = model, rng, local_rng
+        self.gain = model.problem.gain
+        self.theta0 = model.theta0[self.gain.owned]
+        self.candidates = Candidates(model.tree, 400 if self.gain.components == 1 else 200)
+        self.ratio = self._background(len(self.theta0))
+        # A dispersed start: up to three sources anywhere, each about as strong as the data.
+        where = np.unique(rng.integers(self.gain.count, size=rng.integers(1, 4)))
+        power = squared_norms(self.gain.pick(self.gain.blocks, where)) * model.theta0[where]
+        strong = np.sum(model.problem.data**2) / (model.problem.data.shape[1] * np.maximum(power, 1e-30))
+        self._set(where, model.threshold + strong.clip(1e-6 * model.law.typical, 1e12 * model.law.typical))
+
+    def sweep(self, heat: float = 1.0) -> Draw:
+        """Advance by one draw, with the noise variance raised to `heat`."""
+        raise NotImplementedError
+
+    def _background(self, count: int) -> Floats:
+        """Draw this rank's t from the hyperprior, below the threshold."""
+        return self.model.law.quantile(self.model.background_share * self.local_rng.random(count))
+
+    def _set(self, locations: Ints, ratios: Floats) -> None:
+        mine = self.gain.mine(locations)
+        self.ratio[locations[mine] - self.gain.start] = ratios[mine]
+
+    def _sources(self) -> tuple[Ints, Floats]:
+        """Return the locations above the threshold and their t, from all ranks."""
+        local = np.flatnonzero(self.ratio > self.model.threshold)
+        return self.gain.joined(local + self.gain.start), self.gain.joined(self.ratio[local])
+
+    def _move(self, sources: Ints, ratios: Floats, whitener: Floats | float) -> tuple[Ints, Floats]:
+        """Move sources over the background that `self.ratio` holds and `whitener` whitens."""
+        model, gain = self.model, self.gain
+        offered, log_weights = self.candidates.draw(sources, self.rng)
+        blocks, theta0 = gain.pick(gain.blocks, offered), model.theta0[offered]
+        offer = Offer(
+            np.dot(blocks.reshape(-1, gain.sensors), np.transpose(whitener)).reshape(blocks.shape),
+            np.ascontiguousarray(np.dot(whitener, model.problem.data).T),
+            theta0,
+            theta0 * (model.threshold - gain.pick(self.ratio, offered)),
+            log_weights,
+        )
+        where, sizes = np.zeros(MOST_SOURCES, np.int64), np.zeros(MOST_SOURCES)
+        where[: len(sources)] = np.searchsorted(offered, sources)
+        sizes[: len(sources)] = np.log(ratios - model.threshold)
+        exchanges = self.exchanges[self.rng.integers(len(self.exchanges), size=self.exchanges_per_sweep)]
+        count = move_sources(
+            offer,
+            model.source_law,
+            where,
+            sizes,
+            len(sources),
+            exchanges,
+            self.relocations_per_sweep,
+            self.rng,
+        )
+        self.candidates.visits[offered[where[:count]]] += 1
+        return offered[where[:count]], model.threshold + np.exp(sizes[:count])
+
+
+class GibbsChain(Chain):
+    """The paper's sampler: α given θ by a perturbed least-squares solve, then each θ given α."""
+
+    anneals = False
+
+    def sweep(self, heat: float = 1.0) -> Draw:
+        problem, gain = self.model.problem, self.gain
+        covariance = self._covariance(heat)
+        columns = problem.data.shape[1]
+        data = problem.data if problem.series is problem.data else np.c_[problem.data, problem.series]
+        theta = (self.theta0 * self.ratio)[:, None, None]
+
+        # The paper's least-squares solution, through the small matrix C.
+        currents = self.local_rng.standard_normal((len(theta), gain.components, data.shape[1]))
+        currents *= np.sqrt(theta)
+        noise = np.sqrt(heat) * self.rng.standard_normal(data.shape)
+        fitted, perturbed = np.linalg.solve(
+            covariance, np.array([data, data - gain.forward(currents) - noise])
+        )
+        currents += theta * gain.adjoint(perturbed)
+        reported = slice(-problem.series.shape[1], None)
+        mean = theta * gain.adjoint(fitted[:, reported])
+        misfit = np.sum((noise + heat * perturbed)[:, :columns] ** 2)
+
+        load = squared_norms(currents[:, :, :columns]) / (2 * self.theta0)
+        self.ratio = draw_ratios(self.model.prior, load, self.ratio, problem.shared, self.local_rng)
+        return Draw(slice(None), self.ratio, mean, currents[:, :, reported], -0.5 * misfit)
+
+    def _covariance(self, heat: float) -> Floats:
+        """Return C for the θ with which α is to be drawn."""
+        return heat * np.eye(self.gain.sensors) + self.gain.gram(self.theta0 * self.ratio)
+
+
+class CollapsedChain(GibbsChain):
+    """The paper's sweep, after moves of the sources with α integrated out.
+
+    Beneath each source lies a background value, drawn from the hyperprior below the threshold, which
+    the location takes when the source leaves. So a move changes C by a matrix of low rank.
+    """
+
+    anneals = True
+
+    def _covariance(self, heat: float) -> Floats:
+        sources, ratios = self._sources()
+        if len(sources) > MOST_SOURCES:
+            return super()._covariance(heat)
+        gain = self.gain
+        self.ratio = self.ratio.copy()  # the last draw holds the old array
+        self._set(sources, self._background(len(sources)))
+        covariance = super()._covariance(heat)
+        sources, ratios = self._move(sources, ratios, np.linalg.inv(np.linalg.cholesky(covariance)))
+        excess = self.model.theta0[sources] * np.maximum(ratios - gain.pick(self.ratio, sources), 0)
+        fields = (np.sqrt(excess)[:, None, None] * gain.pick(gain.blocks, sources)).reshape(-1, gain.sensors)
+        self._set(sources, ratios)
+        return covariance + fields.T @ fields
+
+
+class SparseChain(Chain):
+    """The moves alone, for the default prior, under which θ is zero except at the sources."""
+
+    exchanges_per_sweep, relocations_per_sweep = 7, 5
+
+    def _background(self, count: int) -> Floats:
+        return np.zeros(count)
+
+    def sweep(self, heat: float = 1.0) -> Draw:
+        problem, gain = self.model.problem, self.gain
+        sources, ratios = self._sources()
+        self._set(sources, np.zeros(len(sources)))
+        sources, ratios = self._move(sources, ratios, heat**-0.5)
+        self._set(sources, ratios)
+
+        deviations = np.repeat(np.sqrt(self.model.theta0[sources] * ratios), gain.components)[:, None]
+        fields = deviations * gain.pick(gain.blocks, sources).reshape(-1, gain.sensors)
+        root = np.linalg.inv(np.linalg.cholesky(np.eye(len(fields)) + fields @ fields.T))
+        mean = root.T @ (root @ (fields @ problem.series))
+        currents = mean + root.T @ self.rng.standard_normal(mean.shape)
+        misfit = np.sum((problem.series - fields.T @ currents) ** 2)
+        mine, shape = gain.mine(sources), (len(sources), gain.components, mean.shape[1])
+        mean, currents = ((deviations * values).reshape(shape)[mine] for values in (mean, currents))
+        return Draw(sources[mine] - gain.start, ratios[mine], mean, currents, -0.5 * misfit)

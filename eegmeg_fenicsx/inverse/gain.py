@@ -1,0 +1,117 @@
+"""The whitened lead field, stored by source, and the products that the estimators need."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from eegmeg_fenicsx.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.backend import MPI
+from eegmeg_fenicsx.parallel import Comm, summed
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """Mᵀ for some locations, each rank holding a contiguous run of them. Methods are collective.
+
+    Attributes:
+        blocks: This rank's part, (local locations, components, sensors).
+        start: The number of its first location.
+        count: The number of locations on all ranks.
+        comm: The ranks that share it.
+    """
+
+    blocks: Floats
+    start: int
+    count: int
+    comm: Comm
+
+    @property
+    def components(self) -> int:
+        return self.blocks.shape[1]
+
+    @property
+    def sensors(self) -> int:
+        return self.blocks.shape[2]
+
+    @property
+    def rows(self) -> Floats:
+        """A view of `blocks` as (local columns of M, sensors)."""
+        return self.blocks.reshape(-1, self.sensors)
+
+    @property
+    def owned(self) -> slice:
+        return slice(self.start, self.start + len(self.blocks))
+
+    def total(self, local: Floats) -> Floats:
+        """Sum over the ranks. On one rank it leaves MPI alone, so chains may run in threads."""
+        return local if self.comm.size == 1 else summed(self.comm, local)
+
+    def joined(self, local: np.ndarray) -> np.ndarray:
+        """Join the ranks' arrays along their first axis."""
+        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))
+
+    def mine(self, locations: Ints) -> Bools:
+        """Say which of these locations this rank holds. Not collective."""
+        return (locations >= self.start) & (locations < self.start + len(self.blocks))
+
+    def pick(self, local: Floats, locations: Ints) -> Floats:
+        """Return the entries of a distributed array at a few locations, on every rank."""
+        if self.comm.size == 1:
+            return local[locations]
+        picked, mine = np.zeros((len(locations), *local.shape[1:])), self.mine(locations)
+        picked[mine] = local[locations[mine] - self.start]
+        return self.total(picked)
+
+    def chunks(self) -> list[slice]:
+        """Split the local locations into runs that stay in cache, yet keep BLAS at full speed."""
+        step = max(1024, 8 * self.sensors) // self.components
+        return [slice(first, first + step) for first in range(0, len(self.blocks), step)]
+
+    def gram(self, theta: Floats) -> Floats:
+        """Return M·D_θ·Mᵀ, for this rank's θ."""
+        gram, deviations = np.zeros((self.sensors, self.sensors)), np.sqrt(theta)
+        for chunk in self.chunks():
+            scaled = np.einsum("ijk,i->ijk", self.blocks[chunk], deviations[chunk]).reshape(-1, self.sensors)
+            gram += scaled.T @ scaled
+        return self.total(gram)
+
+    def forward(self, currents: Floats) -> Floats:
+        """Return Mα, (sensors, times), for α of shape (local locations, components, times)."""
+        return self.total(self.rows.T @ currents.reshape(-1, currents.shape[2]))
+
+    def adjoint(self, fields: Floats) -> Floats:
+        """Return Mᵀ·fields as (local locations, components, times). Not collective."""
+        return (self.rows @ fields).reshape(len(self.blocks), self.components, fields.shape[1])
+
+    def sensitivities(self) -> Floats:
+        """Return the mean squared norm of each location's columns, for all locations."""
+        return self.joined(squared_norms(self.blocks) / self.components)
+
+    def transform(self, matrix: Floats) -> None:
+        """Replace M by matrix·M in place, for a square matrix. Not collective."""
+        for chunk in self.chunks():
+            rows = self.blocks[chunk].reshape(-1, self.sensors)
+            rows[:] = rows @ matrix.T
+
+    def restricted(self, mask: Bools) -> Self:
+        """Keep the locations of a mask, each on its rank. Not collective."""
+        if mask.all():
+            return self
+        start, count = int(mask[: self.start].sum()), int(mask.sum())
+        return replace(self, blocks=self.blocks[mask[self.owned]], start=start, count=count)
+
+    def replicated(self, ranks: int) -> Self | None:
+        """Give a whole copy to each of the first `ranks` ranks, and None to the others."""
+        if self.comm.size == 1:
+            return self
+        sizes = self.comm.allgather(self.blocks.size)
+        whole = np.empty((self.count, *self.blocks.shape[1:])) if self.comm.rank < ranks else None
+        for root in range(ranks):
+            self.comm.Gatherv(self.blocks, (whole, sizes) if root == self.comm.rank else None, root=root)
+        return None if whole is None else replace(self, blocks=whole, start=0, comm=MPI.COMM_SELF)
+
+
+def squared_norms(blocks: Floats) -> Floats:
+    """Return the sum of squares of each matrix in a stack."""
+    return np.einsum("ijk,ijk->i", blocks, blocks)

@@ -1,0 +1,111 @@
+"""A user's lead field, data and noise, checked and whitened."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eegmeg_fenicsx import arrays
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.inverse.gain import Gain
+from eegmeg_fenicsx.inverse.noise import whitener
+from eegmeg_fenicsx.lead_field import LeadField
+from eegmeg_fenicsx.parallel import collectively, summed
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """b = Mα + e, where e has independent entries of unit variance.
+
+    Attributes:
+        gain: M.
+        data: The columns b from which θ is inferred.
+        series: The columns for which currents are reported. It is `data` itself unless a window
+            was reduced to its leading temporal components.
+        theta_unit: Converts θ to the variance of one sample of `series`.
+    """
+
+    gain: Gain
+    data: Floats
+    series: Floats
+    theta_unit: float = 1.0
+
+    @property
+    def shared(self) -> int:
+        """The number of currents that share one θ."""
+        return self.gain.components * self.data.shape[1]
+
+
+class Measurement:
+    """The checked input of an estimator, and the way to and from the whitened problem. Collective.
+
+    Attributes:
+        frames: For each local location, the matrix from the problem's currents to A·m, or None for I.
+    """
+
+    def __init__(self, lead: LeadField, data: ArrayLike, noise: ArrayLike, loose: float = 1.0) -> None:
+        if not isinstance(lead, LeadField):
+            raise TypeError(
+                f"lead must be a LeadField, not a {type(lead).__name__}: see LeadField.from_numpy."
+            )
+        sensors = lead.shape[0]
+        with collectively(lead.comm):
+            values = arrays.finite(data, "data")
+            if values.ndim not in (1, 2) or len(values) != sensors or not values.size:
+                raise ValueError(
+                    f"data has shape {values.shape}, but the lead field needs ({sensors},) or "
+                    f"({sensors}, times)."
+                )
+            arrays.finite(lead.local, "The lead field")
+            self.whitener = whitener(noise, sensors, lead.kinds)
+            self.frames = _loose_frames(lead, loose)
+        if not lead.comm.allreduce(int(lead.local.any())):
+            raise ValueError("The lead field is zero everywhere, so no source can explain the data.")
+        self.lead, self.data = lead, values.reshape(sensors, -1)
+        self._shape = values.shape
+
+    def problem(self, known: Floats | None = None) -> Problem:
+        """Whiten, after taking away the field of this rank's `known` currents."""
+        lead = self.lead
+        blocks = (lead.local.T @ self.whitener.T).reshape(-1, lead.components, len(self.whitener))
+        if self.frames is not None:
+            blocks = self.frames @ blocks
+        data = self.whitener @ (self.data if known is None else self.data - self._field(known))
+        return Problem(Gain(blocks, lead.owned.start, len(lead.positions), lead.comm), data, data)
+
+    def _field(self, currents: Floats) -> Floats:
+        return summed(self.lead.comm, self.lead.local @ currents.reshape(-1, self.data.shape[1]))
+
+    def result_fields(self, currents: Floats) -> dict[str, Any]:
+        """Return the fields of a `Result` that follow from this rank's currents, in A·m."""
+        predicted = self._field(currents)
+        energy, misfit = (np.sum((self.whitener @ b) ** 2) for b in (self.data, self.data - predicted))
+        return {
+            "positions": self.lead.positions,
+            "components": self.lead.components,
+            "orientations": self.lead.orientations,
+            "predicted": predicted.reshape(self._shape),
+            "explained": float(1 - misfit / energy) if energy else 0.0,
+        }
+
+
+def _loose_frames(lead: LeadField, loose: float) -> Floats | None:
+    """Return the square root of a covariance that is 1 along the normal and `loose` across it."""
+    if not 0 < loose <= 1:
+        raise ValueError(f"loose must be above 0 and at most 1, not {loose}.")
+    if loose == 1:
+        return None
+    if lead.components != 3 or lead.orientations is None:
+        raise ValueError("loose < 1 needs a lead field with three components and the cortical normals.")
+    normals = lead.orientations[lead.owned]
+    along = normals[:, :, None] * normals[:, None, :]
+    return along + np.sqrt(loose) * (np.eye(3) - along)
+
+
+def check_counts(minimum: int, **counts: Any) -> None:
+    """Refuse any of the named values that is not a whole number of at least `minimum`."""
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or int(count) < minimum:
+            raise ValueError(f"{name} must be a whole number of at least {minimum}, not {count!r}.")
