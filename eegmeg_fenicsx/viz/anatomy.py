@@ -14,6 +14,7 @@ from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.viz.mri import Mri
 
 _MOST_TRIANGLES = 16_000
+_SKULL_AND_SCALP = 0.026
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +33,22 @@ class Anatomy:
         found = {"scalp": self.scalp, "brain": self.tissue or _hull(self.locations)}
         return {name: _coarse(surface) for name, surface in found.items() if surface is not None}
 
-    def box(self, *others: Floats) -> Floats:
-        """The two corners of a cube around everything, so that all views share one scale."""
-        points = np.vstack([self.locations, self.truth, *(s.points for s in self.surfaces.values()), *others])
-        points = points if len(points) else np.zeros((1, 3))
-        low, high = points.min(axis=0), points.max(axis=0)
-        # An MRI shows a scalp that no surface accounts for.
-        margin = 0.03 if self.mri and not self.scalp else 0.008
-        return (low + high) / 2 + np.array([[-1], [1]]) * ((high - low).max() / 2 + margin)
+    @cached_property
+    def box(self) -> Floats:
+        """A cube around the sources' tissue, with room for the skull but not for the neck."""
+        tissue = [self.tissue.points] if self.tissue else []
+        return cube_around(np.vstack([self.locations, self.truth, *tissue]), _SKULL_AND_SCALP)
+
+    def box_with(self, *others: Floats) -> Floats:
+        """A cube around the whole head and further points."""
+        surfaces = [surface.points for surface in self.surfaces.values()]
+        return cube_around(np.vstack([self.locations, *surfaces, *others]), 0.008)
+
+
+def cube_around(points: Floats, margin: float) -> Floats:
+    """Return the lowest and the highest corner. A cube gives all three views one scale."""
+    low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else np.zeros((2, 3))
+    return (low + high) / 2 + np.array([[-1], [1]]) * ((high - low).max() / 2 + margin)
 
 
 def gather_anatomy(
@@ -67,6 +76,6 @@ def _coarse(surface: Surface) -> Surface:
         return surface
     import pyvista
 
-    fine = pyvista.PolyData.from_regular_faces(1e3 * surface.points, surface.triangles)
+    fine = pyvista.PolyData.from_regular_faces(1e3 * surface.points, surface.triangles.astype(int))
     coarse = fine.decimate(1 - _MOST_TRIANGLES / len(surface.triangles))
     return Surface(np.array(coarse.points, dtype=np.float64) / 1e3, np.array(coarse.regular_faces))

@@ -24,6 +24,10 @@ class Focus:
     moment: Floats
     source: Source | None = None
 
+    @property
+    def radius(self) -> float:
+        return self.source.radius if self.source else 0.0
+
     def time_course(self) -> Floats:
         """The moment along its main direction, signed so that its extreme is positive."""
         course = np.linalg.svd(self.moment, full_matrices=False)[0][:, 0] @ self.moment

@@ -59,13 +59,12 @@ def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
         return []
 
     def draw(view: View, image: NDArray[np.uint8], axes: Axes) -> None:
-        box = anatomy.box()
-        axes.imshow(image, extent=view.extent(box))
+        axes.imshow(image, extent=view.extent(anatomy.box))
         draw_truth(axes, view, anatomy.truth)
-        view.frame(axes, box)
+        view.frame(axes, anatomy.box)
 
     names = _file_names([findings.run.label for findings in runs])
-    marks = "; crosses mark the true sources" if len(anatomy.truth) else ""
+    marks = "; cross hairs mark the true sources" if len(anatomy.truth) else ""
     with atomic_folder(folder) as stage:
         for findings, name in zip(runs, names, strict=True):
             plates = [
@@ -82,7 +81,7 @@ def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
 
 def _scenes(runs: list[Findings], anatomy: Anatomy) -> dict[str, Any]:
     """Lay out the renderer's input: one scene for each run, map and view."""
-    box = anatomy.box()
+    box = anatomy.box
     scenes: dict[str, Any] = {"box": box, "cameras": []}
     for name, surface in anatomy.surfaces.items():
         scenes |= {f"{name}_points": surface.points, f"{name}_triangles": surface.triangles}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
@@ -16,7 +16,9 @@ from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
 INK, MUTED = "#1c2430", "#66707f"
 # Okabe and Ito's colours, which readers with any colour vision tell apart.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-SEQUENTIAL, DIVERGING = "plasma", "coolwarm"
+# Plasma without its palest end, which would vanish against a light background.
+SEQUENTIAL = ListedColormap(matplotlib.colormaps["plasma"](range(225)))
+DIVERGING = matplotlib.colormaps["coolwarm"]
 
 _PANEL_INCHES = 3.3
 _STYLE: Any = {
@@ -28,7 +30,7 @@ _STYLE: Any = {
     "axes.edgecolor": "#c3c9d2",
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=SERIES),
+    "axes.prop_cycle": f"cycler(color={SERIES})",
     "xtick.color": MUTED,
     "ytick.color": MUTED,
     "legend.frameon": False,
@@ -42,7 +44,7 @@ class Scale(NamedTuple):
     label: str
     low: float
     high: float
-    colours: str = SEQUENTIAL
+    colours: Colormap = SEQUENTIAL
 
     def mappable(self) -> ScalarMappable:
         return ScalarMappable(Normalize(self.low, self.high), self.colours)
@@ -100,7 +102,9 @@ def panel_image(panel: Panel, aspect: float) -> bytes:
         figure = Figure((_PANEL_INCHES, height))
         # Fixed margins halve the time that a layout engine takes, and keep the panels in line.
         figure.subplots_adjust(0.19, 0.48 / height, 0.96, 1 - 0.28 / height)
-        _fill(figure.add_subplot(), panel)
+        _fill(axes := figure.add_subplot(), panel)
+        if not axes.axison:
+            figure.subplots_adjust(left=0.04, bottom=0.02)
         return _encoded(figure, "webp", dpi=200, pil_kwargs={"quality": 90, "method": 2})
 
 

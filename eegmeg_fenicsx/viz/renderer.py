@@ -13,7 +13,7 @@ import numpy as np
 import pyvista
 
 PIXELS = 480
-DOT_PIXELS = 13
+DOT_PIXELS = 15
 LOOKS = {"scalp": ("#c9ced6", 0.35), "brain": ("#b4bac4", 0.75)}
 
 
@@ -51,7 +51,7 @@ def render(source: str, target: str) -> None:
         camera.parallel_scale, camera.clipping_range = side / 2, (side, 5 * side)
         plotter.render()
         images.append(plotter.screenshot(return_img=True))
-    np.save(target, images)
+    np.save(target, np.array(images))
 
 
 if __name__ == "__main__":

@@ -8,8 +8,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import Colormap, to_hex
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -122,8 +121,8 @@ def _data_url(panel: Panel, aspect: float) -> str:
     return "data:image/webp;base64," + base64.b64encode(panel_image(panel, aspect)).decode()
 
 
-def _gradient(colours: str) -> str:
-    return ", ".join(to_hex(colour) for colour in colormaps[colours](np.linspace(0, 1, 17)))
+def _gradient(colours: Colormap) -> str:
+    return ", ".join(to_hex(colour) for colour in colours(np.linspace(0, 1, 17)))
 
 
 def _number(value: float, style: str = "") -> str:
@@ -131,18 +130,18 @@ def _number(value: float, style: str = "") -> str:
     return f"{value:z{style}}".replace("-", "−")
 
 
-def _rows(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _rows(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
         name = prefix + str(key).replace("_", " ")
         if isinstance(value, Mapping):
             yield from _rows(value, f"{name}: ")
+        elif isinstance(value, list | tuple) and any(isinstance(each, Mapping) for each in value):
+            yield from _rows(dict(enumerate(value, 1)), f"{name} ")
         else:
             yield name, _text(value)
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "(" + ", ".join(f"{name} = {text}" for name, text in _rows(value)) + ")"
     if isinstance(value, list | tuple) or np.ndim(value):
         parts = [
             f"({_text(each)})" if isinstance(each, list | tuple | np.ndarray) else _text(each)

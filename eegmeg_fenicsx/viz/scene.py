@@ -18,7 +18,7 @@ _MOST_DOTS = 4000
 def scene_data(findings: Findings, anatomy: Anatomy) -> dict[str, Any]:
     """Return what page/scene.js draws, as values that JSON can hold."""
     places = placed_by_kind(findings.sensors)
-    box = anatomy.box(*places.values())
+    box = anatomy.box_with(*places.values())
 
     def packed(points: Floats) -> list[int]:
         return np.rint(_UNITS_PER_METRE * (points - box.mean(axis=0))).astype(int).ravel().tolist()
@@ -42,7 +42,7 @@ def scene_data(findings: Findings, anatomy: Anatomy) -> dict[str, Any]:
         "sensors": [
             {
                 "points": packed(points),
-                "colour": sensor_mark(kind)[1],
+                "colour": sensor_mark(kind)["color"],
                 "label": f"{kind_name(kind)} ({len(points)})",
             }
             for kind, points in places.items()

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
 from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.viz.findings import NANO, Findings
@@ -99,7 +100,7 @@ def _topography_plate(signals: Signals, sample: int, centre: Floats, title: str)
     panels = [
         Panel(name, partial(_draw_map, places, row, scale)) for name, row in zip(names, values, strict=True)
     ]
-    return Plate(title, panels, scale, aspect=0.9)
+    return Plate(title, panels, scale, aspect=0.8)
 
 
 def _channel_plate(signals: Signals, values: Floats, title: str) -> Plate:
@@ -127,7 +128,11 @@ def _draw_map(places: Floats, values: Floats, scale: Scale, axes: Axes) -> None:
     # Multiquadrics level off beyond the outer sensors, where splines would run away.
     surface = RBFInterpolator(places, values, kernel="multiquadric", epsilon=8, smoothing=1e-6)
     field = surface(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
-    axes.contourf(x, y, field, np.linspace(scale.low, scale.high, 26), cmap=scale.colours, extend="both")
+    levels = np.linspace(scale.low, scale.high, 26)
+    filled = axes.contourf(x, y, field, levels, cmap=scale.colours, extend="both")
+    # Far outside the sensors the map would be a guess.
+    rim = (places[:, None] + 0.1 * np.column_stack([x[::5, -1], y[::5, -1]])).reshape(-1, 2)
+    filled.set_clip_path(Polygon(rim[ConvexHull(rim).vertices], transform=axes.transData))
     axes.plot(x[:, -1], y[:, -1], [-0.12, 0, 0.12], [0.993, 1.12, 0.993], color=INK, lw=1)
     axes.plot(*places.T, ".", ms=2, color=INK)
     for side, letter in ((-1.1, "L"), (1.1, "R")):

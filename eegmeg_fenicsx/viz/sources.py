@@ -1,27 +1,28 @@
 """Three views of the current, with each source and its credible region."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter, grey_dilation
 
 from eegmeg_fenicsx.arrays import Floats
-from eegmeg_fenicsx.viz.anatomy import Anatomy
+from eegmeg_fenicsx.viz.anatomy import Anatomy, cube_around
 from eegmeg_fenicsx.viz.findings import MOST_PEAKS, Findings
 from eegmeg_fenicsx.viz.plate import INK, Panel, Plate, Scale
 from eegmeg_fenicsx.viz.views import HALO, MM, VIEWS, View, draw_slice, draw_solid, draw_truth
 
 THRESHOLD = 0.05
 REGION_COLOUR = "#00b8d9"
-_PIXELS = 256
+_DISC_PIXELS = 6.5
 _NEARBY = 0.025
 
 
 def overview_plate(findings: Findings, anatomy: Anatomy) -> Plate:
     """The largest current along each line of sight, with all sources numbered."""
     label, values = findings.current
-    scale, box = scale_up_to(label, values), anatomy.box()
+    scale, box = scale_up_to(label, values), anatomy.box
 
     def draw(view: View, axes: Axes) -> None:
         draw_solid(axes, view, anatomy, see_through=True)
@@ -45,7 +46,10 @@ def scale_up_to(label: str, values: Floats) -> Scale:
 
 def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
     label, values = findings.current
-    centre, box = findings.foci[number].position, anatomy.box()
+    focus = findings.foci[number]
+    centre = focus.position
+    # Without an MRI the overview has shown all the anatomy, so these views close in.
+    box = anatomy.box if anatomy.mri else cube_around(centre[None], _NEARBY + 1.5 * focus.radius)
     distances = np.linalg.norm(findings.positions - centre, axis=1)
     scale = scale_up_to(label, values[distances <= distances.min() + _NEARBY])
 
@@ -62,9 +66,7 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
     panels = [
         Panel(title.replace("-", "−"), partial(draw, view)) for title, view in zip(titles, VIEWS, strict=True)
     ]
-    return Plate(
-        f"Slices through {'source' if findings.foci[number].source else 'peak'} {number + 1}", panels, scale
-    )
+    return Plate(f"Slices through {'source' if focus.source else 'peak'} {number + 1}", panels, scale)
 
 
 def _draw_current(
@@ -82,21 +84,34 @@ def _draw_focus(axes: Axes, view: View, box: Floats, findings: Findings, number:
     focus = findings.foci[number]
     if focus.source is not None and len(region := findings.positions[focus.source.region]):
         shadow = largest_in_sight(view, box, region, np.ones(len(region)), findings.spacing)
-        outline = {"colors": REGION_COLOUR, "linewidths": 1.3, "origin": "lower", "extent": view.extent(box)}
+        outline: Any = {
+            "colors": REGION_COLOUR,
+            "linewidths": 1.3,
+            "origin": "lower",
+            "extent": view.extent(box),
+        }
         axes.contour(gaussian_filter(shadow, 1.2), [0.3], zorder=4, **outline)
     place = tuple(view.flat(focus.position))
-    axes.plot(*place, "o", ms=3.5, mfc="white", mec=INK, mew=0.8, zorder=7)
+    axes.plot(*place, "o", ms=3, mfc=INK, mec="white", mew=0.5, zorder=7)
     axes.annotate(
-        str(number + 1), place, (9, 9), textcoords="offset points", weight="bold", path_effects=HALO, zorder=7
+        str(number + 1),
+        place,
+        (11, 11),
+        textcoords="offset points",
+        weight="bold",
+        path_effects=HALO,
+        zorder=7,
     )
 
 
 def largest_in_sight(view: View, box: Floats, points: Floats, values: Floats, spacing: float) -> Floats:
     """Rasterize the largest value along each line of sight. Points become discs that just cover a grid."""
-    pixel = (box[1, 0] - box[0, 0]) / _PIXELS
-    columns, rows = np.clip(view.flat(points - box[0]) / (MM * pixel), 0, _PIXELS - 1).astype(int).T
-    image = np.zeros((_PIXELS, _PIXELS))
-    np.maximum.at(image, (rows, columns), values)
-    radius = np.clip(0.72 * spacing / pixel, 2, 16)
+    side = np.ptp(box[:, 0])
+    pixels = int(np.clip(_DISC_PIXELS * side / (0.72 * spacing), 32, 320))
+    radius = max(2, 0.72 * spacing * pixels / side)
+    columns, rows = np.floor(view.flat(points - box[0]) / (MM * side) * pixels).astype(int).T
+    inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < pixels)
+    image = np.zeros((pixels, pixels))
+    np.maximum.at(image, (rows[inside], columns[inside]), values[inside])
     offsets = np.arange(-int(radius), int(radius) + 1)
     return grey_dilation(image, footprint=np.hypot(offsets[:, None], offsets) <= radius, mode="constant")

@@ -1,11 +1,13 @@
 """The sagittal, coronal and axial views, and how anatomy is drawn in them. Axes are in millimetres."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
+from matplotlib.tri import Triangulation
 
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.head.geometry import Surface
@@ -17,6 +19,11 @@ TRUTH_COLOUR = "#00a651"
 HALO = [withStroke(linewidth=3, foreground="white")]
 _AXIS_LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), upward")
 _PIXELS = 320
+# Open in the middle, so that an exact estimate stays visible.
+_CROSS_HAIRS = Path(
+    [(r * x, r * y) for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1)) for r in (0.45, 1)],
+    [Path.MOVETO, Path.LINETO] * 4,
+)
 
 
 class View(NamedTuple):
@@ -72,7 +79,13 @@ def draw_solid(axes: Axes, view: View, anatomy: Anatomy, *, see_through: bool) -
             facing = np.clip(shading_normals(surface) @ view.toward_viewer, 0, 1)
             grey = 0.72 + 0.24 * facing if name == "scalp" else 0.62 + 0.27 * facing
             x, y = view.flat(surface.points).T
-            axes.tripcolor(x, y, surface.triangles[order], grey, shading="gouraud", cmap="gray", clim=(0, 1))
+            axes.tripcolor(
+                Triangulation(x, y, surface.triangles[order]),
+                grey,
+                shading="gouraud",
+                cmap="gray",
+                clim=(0, 1),
+            )
         if not see_through:
             break
 
@@ -89,7 +102,8 @@ def draw_slice(axes: Axes, view: View, anatomy: Anatomy, box: Floats, level: flo
 
 
 def draw_truth(axes: Axes, view: View, truth: Floats) -> None:
-    axes.plot(*view.flat(truth).T, "+", color=TRUTH_COLOUR, ms=10, mew=1.5, path_effects=HALO, zorder=6)
+    style: Any = {"ls": "", "color": TRUTH_COLOUR, "mfc": "none", "ms": 20, "mew": 1.4, "path_effects": HALO}
+    axes.plot(*view.flat(truth).T, marker=_CROSS_HAIRS, zorder=6, **style)
 
 
 def cross_section(surface: Surface, axis: int, level: float) -> Floats:

@@ -1,0 +1,87 @@
+"""A ball of dipoles in an infinite conductor, and a posterior whose every figure is known."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.spatial import ConvexHull
+
+import eegmeg_fenicsx as em
+from eegmeg_fenicsx.head.geometry import Surface
+from eegmeg_fenicsx.inverse.results import Posterior, Source
+from eegmeg_fenicsx.parallel import create_vec
+
+
+def spiral(count, lowest):
+    z, angle = np.linspace(0.99, lowest, count), 2.39996 * np.arange(count)
+    return np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
+
+
+@pytest.fixture(scope="session")
+def scalp():
+    points = 0.09 * spiral(400, -0.99)
+    triangles = ConvexHull(points).simplices
+    inward = np.linalg.det(points[triangles]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    return Surface(points, triangles)
+
+
+@pytest.fixture(scope="session")
+def case():
+    """One source, whose coordinates all differ, so that a swapped or mirrored axis shows."""
+    grid = np.mgrid[-6:7, -6:7, -6:7].reshape(3, -1).T * 0.01
+    positions = grid[np.linalg.norm(grid, axis=1) < 0.065]
+    electrodes = em.Electrodes(0.09 * spiral(40, -0.3))
+    offsets = electrodes.positions[:, None] - positions
+    gain = (offsets / np.linalg.norm(offsets, axis=2, keepdims=True) ** 3).reshape(40, -1) / (
+        4 * np.pi * 0.33
+    )
+    truth = np.array([[-0.04, 0.01, 0.03]])
+    index = np.linalg.norm(positions - truth, axis=1).argmin()
+    currents = np.zeros((len(positions), 3, 5))
+    currents[index] = np.outer([-0.8, 0, 0.6], [2e-9, 8e-9, 2e-8, 8e-9, -2e-9])
+    return SimpleNamespace(
+        lead=em.LeadField.from_numpy(gain, positions),
+        electrodes=electrodes,
+        truth=truth,
+        index=index,
+        currents=currents,
+        data=gain @ currents.reshape(-1, 5),
+        times=np.linspace(0.08, 0.12, 5),
+    )
+
+
+@pytest.fixture(scope="session")
+def known_run(case):
+    lead, currents = case.lead, case.currents[case.lead.owned]
+    draws = case.truth[0] + np.random.default_rng(0).normal(0, [0.001, 0.004, 0.001], (2, 50, 3))
+    source = Source(
+        position=case.truth[0],
+        probability=0.97,
+        region=np.flatnonzero(np.linalg.norm(lead.positions - case.truth, axis=1) < 0.011),
+        radius=0.0104,
+        moment=case.currents[case.index],
+        draws=draws,
+        rhat=1.004,
+        ess=1234.0,
+    )
+    posterior = Posterior(
+        positions=lead.positions,
+        components=3,
+        orientations=None,
+        predicted=0.5 * case.data,
+        explained=0.75,
+        settings={"seed": 7, "prior": {"beta": 1.55}},
+        mean=create_vec(lead.comm, currents),
+        variance=create_vec(lead.comm, 0.01 * currents**2),
+        theta_mean=create_vec(lead.comm, np.mean(currents**2, axis=(1, 2))),
+        activity=create_vec(lead.comm, 1.0 * currents.any(axis=(1, 2))),
+        roi=np.ones(len(lead.positions), bool),
+        peak_index=np.full((2, 50), case.index),
+        sources=(source,),
+        traces={"source_count": np.ones((2, 50))},
+        rhat={"source_count": 1.0},
+        ess={"source_count": 100.0},
+        warnings=(),
+    )
+    return em.Run(posterior, "EEG, posterior", data=case.data, sensors=case.electrodes, times=case.times)
