@@ -63,6 +63,11 @@ def share(count: int, comm: Comm) -> slice:
     return slice(int(offsets[comm.rank]), int(offsets[comm.rank + 1]))
 
 
+def owners(items: Ints, count: int, comm: Comm) -> Ints:
+    """Return the rank whose share of `count` items holds each of `items`. Not collective."""
+    return np.searchsorted(even_split(count, comm.size), items, side="right") - 1
+
+
 def summed(comm: Comm, local: Floats) -> Floats:
     """Sum an array over the ranks, in place where it is contiguous."""
     total = np.ascontiguousarray(local)
@@ -89,6 +94,13 @@ def exchange(comm: Comm, destinations: Ints, *arrays: NDArray[Any]) -> list[NDAr
         comm.Alltoallv((np.ascontiguousarray(array[order]), sent * width), (result, received * width))
         results.append(result)
     return results
+
+
+def split_evenly(comm: Comm, *arrays: NDArray[Any]) -> list[NDArray[Any]]:
+    """Move rows between ranks, keeping their global order, so that each rank has its `share`."""
+    rows = len(arrays[0])
+    numbers = (comm.exscan(rows) or 0) + np.arange(rows)
+    return exchange(comm, owners(numbers, comm.allreduce(rows), comm), *arrays)
 
 
 def create_vec(comm: Comm, local: Floats) -> PETSc.Vec:

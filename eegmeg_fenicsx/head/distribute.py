@@ -34,14 +34,8 @@ def distribute(
         return {"points": whole.points, "cells": whole.cells, "ranks": ranks, "tags": whole.tags, **tensors}
 
     rows = _scatter(comm, on_root(comm, parts))
-    destinations = dolfinx.graph.adjacencylist(rows["ranks"][:, None])._cpp_object
-    mesh = dolfinx.mesh.create_mesh(
-        comm,
-        rows["cells"],
-        ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))),
-        np.asarray(rows["points"], dtype=np.float64),
-        partitioner=None if comm.size == 1 else lambda *_: destinations,
-    )
+    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,))
+    mesh = partitioned_mesh(comm, element, rows["points"], rows["cells"], rows["ranks"])
     # Rows arrive in their original order, so sorting the original numbers pairs them with the cells.
     arrival = np.argsort(np.argsort(mesh.topology.original_cell_index))
 
@@ -55,6 +49,13 @@ def distribute(
         conductivity = cellwise_function(mesh, by_cell("tensors"))
     names = comm.bcast(whole and dict(whole.names))
     return HeadModel(mesh, tags, conductivity, source_tags, names=names)
+
+
+def partitioned_mesh(comm: Comm, element: Any, points: Floats, cells: Ints, ranks: Ints) -> dolfinx.mesh.Mesh:
+    """Make a mesh, without ghost cells, from each rank's points and cells; cell i goes to `ranks[i]`."""
+    destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))._cpp_object
+    partitioner = None if comm.size == 1 else lambda *_: destinations
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner=partitioner)
 
 
 def _scatter(comm: Comm, whole: dict[str, Any] | None) -> dict[str, Any]:

@@ -25,7 +25,7 @@ class Facets:
     inside: Ints
     outside: Ints
 
-    def where(self, mask: Bools) -> "Facets":
+    def where(self, mask: Bools | Ints) -> "Facets":
         return Facets(self.cells[mask], self.sides[mask], self.inside[mask], self.outside[mask])
 
     def triangles(self, points: Floats, cells: Ints) -> Ints:

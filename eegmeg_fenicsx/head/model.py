@@ -57,6 +57,7 @@ class HeadModel:
         self.points: Floats = geometry.x
         self.point_numbers: Ints = np.asarray(geometry.input_global_indices)
         self.cells: Ints = geometry.dofmaps[0][: mesh.topology.index_map(3).size_local]
+        self.cell_numbers: Ints = np.asarray(mesh.topology.original_cell_index)[: len(self.cells)]
         self.cell_tissues = self._tag_of_each_cell()
         self.tags = tuple(sorted(set().union(*self.comm.allgather(np.unique(self.cell_tissues).tolist()))))
         self.names = {tag: name for tag, name in (names or {}).items() if tag in self.tags}
@@ -95,24 +96,31 @@ class HeadModel:
         """The sides of this rank's cells that face another tissue or air. Collective on first use."""
         return find_interfaces(self.mesh, self._tissue_places())
 
-    @cached_property
+    @property
     def scalp(self) -> Surface:
         """The outer surface, without cavities, whole on every rank. Collective on first use."""
-        boundary, _ = self.surface_of(self.interfaces.where(self.interfaces.outside == AIR), "scalp")
-        used, triangles = np.unique(boundary.triangles[outer_triangles(boundary)], return_inverse=True)
-        return Surface(boundary.points[used], triangles, "scalp")
+        return self.scalp_parts[0]
+
+    @cached_property
+    def scalp_parts(self) -> tuple[Surface, Facets, Ints]:
+        """The scalp, this rank's facets on it, and their numbers among its triangles."""
+        facets = self.interfaces.where(self.interfaces.outside == AIR)
+        boundary, mine = self._surface_of(facets, "scalp")
+        outer = outer_triangles(boundary)
+        used, triangles = np.unique(boundary.triangles[outer], return_inverse=True)
+        numbers = (np.cumsum(outer) - 1)[mine]
+        return (
+            Surface(boundary.points[used], triangles, "scalp"),
+            facets.where(outer[mine]),
+            numbers[outer[mine]],
+        )
 
     def tissue_surface(self, tissues: Iterable[int | str]) -> Surface:
         """Return the surface around these tissues together, whole on every rank."""
         tags = [self.tag(tissue) for tissue in tissues]
         chosen: Bools = np.append(np.isin(self.tags, tags), False)  # the last entry is AIR's
         facets = self.interfaces.where(chosen[self.interfaces.inside] & ~chosen[self.interfaces.outside])
-        return self.surface_of(facets, self._describe(tags))[0]
-
-    def surface_of(self, facets: Facets, name: str) -> tuple[Surface, Ints]:
-        """Join the ranks' facets into a surface on every rank, and say where this rank's went."""
-        triangles = facets.triangles(self.points, self.cells)
-        return gather_surface(self.comm, self.point_numbers[triangles], self.points[triangles], name)
+        return self._surface_of(facets, self._describe(tags))[0]
 
     def facet_centre(self, facet_tags: dolfinx.mesh.MeshTags, tag: int) -> Floats:
         """Return the mean midpoint of the facets with this tag."""
@@ -126,8 +134,13 @@ class HeadModel:
 
     def gather(self) -> TetMesh | None:
         """Return the whole mesh, in its original order, on rank 0, and None on the others."""
-        original = np.asarray(self.mesh.topology.original_cell_index)[: len(self.cells)]
-        local = [self.point_numbers, self.points, original, self.point_numbers[self.cells], self.cell_tissues]
+        local = [
+            self.point_numbers,
+            self.points,
+            self.cell_numbers,
+            self.point_numbers[self.cells],
+            self.cell_tissues,
+        ]
         by_rank = self.comm.gather([*local, self.cell_conductivity])
         if by_rank is None:
             return None
@@ -139,6 +152,10 @@ class HeadModel:
 
     def __repr__(self) -> str:
         return f"<HeadModel: {self.cell_count:,} cells, {self._describe(self.tags)}>"
+
+    def _surface_of(self, facets: Facets, name: str) -> tuple[Surface, Ints]:
+        triangles = facets.triangles(self.points, self.cells)
+        return gather_surface(self.comm, self.point_numbers[triangles], self.points[triangles], name)
 
     def _tag_of_each_cell(self) -> Ints:
         own = self.cell_tags.indices < len(self.cells)

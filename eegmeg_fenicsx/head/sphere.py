@@ -54,7 +54,7 @@ def _shells(radii: Floats, size: float) -> list[Surface]:
 
 
 def _unit_sphere(count: int) -> Surface:
-    """A Fibonacci lattice, scaled to enclose the true volume, which cancels the leading error of flat faces."""
+    """A Fibonacci lattice, scaled to the true volume, which cancels the leading error of flat faces."""
     heights = 1 - (2 * np.arange(count) + 1) / count
     angles, rings = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - heights**2)
     points = np.column_stack([rings * np.cos(angles), rings * np.sin(angles), heights])

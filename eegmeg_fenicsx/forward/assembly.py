@@ -1,0 +1,137 @@
+"""Small steps between DOLFINx spaces, PETSc matrices and SciPy's rank-local rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.parallel import Comm
+
+type Space = dolfinx.fem.FunctionSpace
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """Compiles and assembles forms with the user's `jit_options`."""
+
+    jit_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def compile(self, form: ufl.Form) -> dolfinx.fem.Form:
+        # Another job may be compiling the same form, and a busy machine outlasts DOLFINx's 10 s.
+        return dolfinx.fem.form(form, jit_options={"timeout": 120, **self.jit_options})
+
+    def matrix(self, form: ufl.Form) -> PETSc.Mat:
+        matrix = dolfinx.fem.petsc.assemble_matrix(self.compile(form))
+        matrix.assemble()
+        return matrix
+
+    def vector(self, form: ufl.Form) -> Floats:
+        """Assemble this rank's cells only: the ghost entries are not yet added to their owners."""
+        return np.array(dolfinx.fem.assemble_vector(self.compile(form)).array)
+
+
+def source_measure(head: HeadModel) -> ufl.Measure:
+    """Return dx over the source tissue, as one compiled form whatever its tags are."""
+    marked = dolfinx.mesh.meshtags(head.mesh, 3, head.source_cells(), 1)
+    return ufl.Measure("dx", head.mesh, subdomain_data=marked, subdomain_id=1)
+
+
+def require_same_mesh(head: HeadModel, space: Space) -> None:
+    if space.mesh is not head.mesh:
+        raise ValueError("The sources were made on another mesh. Make them from the same head.")
+
+
+def owned_size(space: Space) -> int:
+    return space.dofmap.index_map.size_local
+
+
+def local_size(space: Space) -> int:
+    return owned_size(space) + space.dofmap.index_map.num_ghosts
+
+
+def global_dofs(space: Space) -> Ints:
+    """Return the global number of each local degree of freedom, ghosts included."""
+    index_map = space.dofmap.index_map
+    return np.append(np.arange(*index_map.local_range), index_map.ghosts)
+
+
+def added_to_owners(space: Space, local: Floats) -> Floats:
+    """Add the ghost rows of a (local dofs, k) array to their owners, and return the owned rows."""
+    if space.mesh.comm.size == 1:
+        return local
+    vector = dolfinx.la.vector(space.dofmap.index_map, local.shape[1])
+    vector.array[:] = local.ravel()
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    return vector.array.reshape(local.shape)[: owned_size(space)]
+
+
+def basis_values(head: HeadModel, space: Space, cells: Ints, points: Floats) -> csr_array:
+    """Return (points, local dofs): the basis functions at points that lie in these cells. Local."""
+    corners = head.points[head.cells[cells]]
+    reference = np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, (points - corners[:, 0])[..., None])
+    values = space.element.basix_element.tabulate(0, reference[..., 0]).ravel()
+    dofs = space.dofmap.list[cells]
+    values[np.abs(values) < 1e-12] = 0
+    rows = np.arange(0, dofs.size + 1, dofs.shape[1])
+    matrix = csr_array((values, dofs.ravel(), rows), shape=(len(points), local_size(space)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def from_rows(comm: Comm, rows: csr_array, owned_columns: int) -> PETSc.Mat:
+    """Make a PETSc matrix of each rank's rows, whose column numbers are global."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    size = ((rows.shape[0], None), (owned_columns, rows.shape[1]))
+    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def to_rows(matrix: PETSc.Mat) -> csr_array:
+    """Return this rank's rows of a PETSc matrix, with global column numbers. Local."""
+    starts, columns, values = matrix.getValuesCSR()
+    return csr_array((values, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
+
+
+def extended(matrix: PETSc.Mat, count: int, diagonal: float) -> PETSc.Mat:
+    """Append `count` rows and columns, on the last rank, that hold only `diagonal`. Destroys `matrix`."""
+    if not count:
+        return matrix
+    comm, rows = matrix.comm.tompi4py(), to_rows(matrix)
+    mine, columns = count if comm.rank == comm.size - 1 else 0, rows.shape[1]
+    owned_columns = matrix.local_size[1] + mine
+    data = np.append(rows.data, np.full(mine, diagonal))
+    indices = np.append(rows.indices, columns + np.arange(mine, dtype=rows.indices.dtype))
+    starts = np.append(rows.indptr, rows.nnz + np.arange(1, mine + 1, dtype=rows.indptr.dtype))
+    result = from_rows(
+        comm, csr_array((data, indices, starts), (len(starts) - 1, columns + count)), owned_columns
+    )
+    matrix.destroy()
+    return result
+
+
+def dense(comm: Comm, local: Floats) -> PETSc.Mat:
+    """Make a dense PETSc matrix of each rank's rows."""
+    size = ((len(local), None), (None, local.shape[1]))
+    matrix = PETSc.Mat().createDense(size, array=np.asfortranarray(local), comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def multiply(matrix: PETSc.Mat, local: Floats) -> Floats:
+    """Return this rank's rows of a sparse matrix times the dense one whose rows here are `local`."""
+    factor = dense(matrix.comm.tompi4py(), local)
+    product = matrix.matMult(factor)
+    result = np.array(product.getDenseArray(readonly=True), order="F")
+    factor.destroy()
+    product.destroy()
+    return result

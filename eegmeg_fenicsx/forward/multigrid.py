@@ -1,0 +1,77 @@
+"""A multigrid cycle for 16 right-hand sides at once, on the hierarchy that PETSc's GAMG builds.
+
+The cycle only preconditions, so single precision halves its memory traffic at no loss of accuracy.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import diags_array, tril, triu
+
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.forward.assembly import to_rows
+from eegmeg_fenicsx.forward.panels import WIDTH, GhostRows, LocalRows, Panel, PanelMatrix, split_columns
+from eegmeg_fenicsx.parallel import concatenated
+
+type Workspace = list[tuple[Panel, Panel, Panel]]
+
+
+def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
+    return PanelMatrix(matrix.comm.tompi4py(), to_rows(matrix), matrix.getOwnershipRangesColumn(), dtype)
+
+
+class _Level:
+    """Gauss–Seidel forward before the coarse correction and backward after it, which keeps symmetry."""
+
+    def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat) -> None:
+        comm, starts = matrix.comm.tompi4py(), matrix.getOwnershipRanges()
+        own, others = split_columns(comm, to_rows(matrix), starts)
+        # Ranks sweep side by side; the larger diagonal (ℓ1 Gauss–Seidel) keeps that convergent.
+        diagonal = own.diagonal() + abs(others).sum(axis=1) / 2
+        rest = (diags_array(diagonal) - own).tocsr()
+        scaled = (diags_array(1 / diagonal) @ rest).tocsr()
+        self._inverse, self._zeros = (1 / diagonal).astype(np.float32), np.zeros(len(diagonal), np.float32)
+        self._forward = LocalRows(tril(scaled, -1, format="csr"), np.float32)
+        self._unswept = LocalRows(triu(rest, format="csr"), np.float32)
+        self._backward = LocalRows(scaled, np.float32, np.arange(len(diagonal))[::-1])
+        self._others = GhostRows(comm, -others, starts, np.float32)
+        restriction = PETSc.Mat()
+        prolongation.transpose(restriction)
+        self._restrict, self._prolong = panel_matrix(restriction), panel_matrix(prolongation)
+        restriction.destroy()
+
+    def descend(self, b: Panel, x: Panel, residual: Panel, coarse_b: Panel) -> None:
+        self._forward.combine(x, self._inverse, b, x)
+        self._unswept.combine(x, self._zeros, residual, residual)
+        self._others.add_product(x, residual)
+        self._restrict.multiply(residual, coarse_b)
+
+    def ascend(self, b: Panel, x: Panel, coarse_x: Panel) -> None:
+        self._prolong.multiply(coarse_x, x, add=True)
+        self._others.add_product(x, b)
+        self._backward.combine(x, self._inverse, b, x)
+
+
+class VCycle:
+    """One V-cycle over `matrices`, finest first, where `prolongations[i]` leads up to `matrices[i]`."""
+
+    def __init__(self, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]) -> None:
+        self._comm = matrices[0].comm.tompi4py()
+        self._sizes = [matrix.local_size[0] for matrix in matrices]
+        self._levels = [_Level(*pair) for pair in zip(matrices[:-1], prolongations, strict=True)]
+        coarsest = concatenated(self._comm, to_rows(matrices[-1]).toarray())
+        inverse = np.linalg.pinv(coarsest, rtol=1e-14, hermitian=True)
+        self._coarsest_inverse = inverse[slice(*matrices[-1].getOwnershipRange())]
+
+    def workspace(self) -> Workspace:
+        """Return a right-hand side, a solution and a residual for each level. Each thread needs its own."""
+        return [(b, x, r) for b, x, r in (np.zeros((3, size, WIDTH), np.float32) for size in self._sizes)]
+
+    def apply(self, rhs: Panel, out: Panel, work: Workspace) -> None:
+        work[0][0][:] = rhs
+        for level, fine, coarse in zip(self._levels, work, work[1:], strict=False):
+            level.descend(*fine, coarse[0])
+        work[-1][1][:] = self._coarsest_inverse @ concatenated(self._comm, work[-1][0])
+        for level, fine, coarse in reversed(list(zip(self._levels, work, work[1:], strict=False))):
+            level.ascend(fine[0], fine[1], coarse[1])
+        out[:] = work[0][1]

@@ -1,0 +1,165 @@
+"""The potential in the head: ∫σ∇u·∇v dx + electrode terms = −∫(∇·J)v dx."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.forward.assembly import (
+    Assembler,
+    added_to_owners,
+    extended,
+    from_rows,
+    owned_size,
+    to_rows,
+)
+from eegmeg_fenicsx.forward.channels import Channels, Sensors
+from eegmeg_fenicsx.forward.coefficients import local_coefficients
+from eegmeg_fenicsx.forward.electrode_model import ElectrodeModel
+from eegmeg_fenicsx.forward.placement import Placement
+from eegmeg_fenicsx.forward.probes import Probes
+from eegmeg_fenicsx.forward.protocols import SourceSpace
+from eegmeg_fenicsx.forward.solvers import Solver, choose_solver
+from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.memory import require_memory
+from eegmeg_fenicsx.parallel import create_vec, summed
+from eegmeg_fenicsx.progress import progress_bar
+from eegmeg_fenicsx.sensors.electrodes import Electrodes
+
+_BYTES_PER_CELL = {1: 800, 2: 6000}
+
+
+def potential_space(head: HeadModel, degree: int) -> dolfinx.fem.FunctionSpace:
+    if degree not in _BYTES_PER_CELL:
+        raise ValueError(f"degree must be 1 or 2, not {degree!r}.")
+    return dolfinx.fem.functionspace(head.mesh, ("Lagrange", degree))
+
+
+class ForwardProblem:
+    """The assembled finite element system of a head with its sensors.
+
+    Args:
+        head: The head.
+        sensors: One group of sensors, or several.
+        degree: Of the potential's Lagrange elements, 1 or 2.
+        petsc_options: With a `ksp_type` or `pc_type` they replace the automatic choice of solver.
+            Others, such as `ksp_rtol`, adjust it.
+        jit_options: For DOLFINx's form compiler.
+
+    Attributes:
+        space: The potential's function space.
+        form: The UFL form ∫σ∇u·∇v dx.
+        matrix: The system. The potentials of the electrodes that have an area follow the dofs of
+            `space`, on the last rank. The first diagonal entry is doubled, which grounds the head.
+        contact_areas: Each electrode's area on the scalp, in m².
+    """
+
+    def __init__(
+        self,
+        head: HeadModel,
+        sensors: Sensors | Sequence[Sensors],
+        degree: int = 1,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.head, self.channels, self.degree = head, Channels(sensors), degree
+        work = f"Solving with degree {degree} on {head.cell_count:,} cells"
+        remedy = "Use degree 1, a coarser mesh, or ranks on more machines."
+        require_memory(head.comm, _BYTES_PER_CELL.get(degree, 0) * head.cell_count, work, remedy)
+        self.space = potential_space(head, degree)
+        self._options, assembler = petsc_options or {}, Assembler(jit_options or {})
+
+        electrodes = [group for group in self.channels.groups if isinstance(group, Electrodes)]
+        placement = Placement(head, electrodes) if electrodes else None
+        self.contact_areas = placement.areas if placement else np.zeros(0)
+        model = ElectrodeModel(head, self.space, placement, assembler) if placement else None
+        self._probes = Probes(head, self.space, self.channels, model, assembler)
+        self._electrode_unknowns = model.unknowns if model else 0
+
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.form = ufl.inner(head.sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
+        self.matrix = extended(assembler.matrix(self.form), self._electrode_unknowns, 0.0)
+        if model and model.matrix:
+            self.matrix.axpy(1.0, model.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self._ground()
+        volumes = added_to_owners(self.space, assembler.vector(v * ufl.dx)[:, None])[:, 0]
+        self._mean = volumes / head.comm.allreduce(volumes.sum())
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The Krylov solver. Collective on first use, which sets it up."""
+        return self._solver.ksp
+
+    def fields(
+        self, sources: SourceSpace, alpha: PETSc.Vec | ArrayLike
+    ) -> tuple[dolfinx.fem.Function, dolfinx.fem.Function]:
+        """Return the potential u (V, zero mean) and the volume current density −σ∇u (A/m²).
+
+        `alpha` holds the sources' moments in A·m, as a Vec or as a whole array on every rank. The
+        primary current density is `sources.to_function(alpha)`.
+        """
+        comm, load = self.head.comm, sources.load(self.space)
+        rhs = load.createVecRight()
+        load.multTranspose(create_vec(comm, local_coefficients(comm, sources, alpha)), rhs)
+        values = self._solve(rhs.array[:, None])[:, 0]
+        potential = dolfinx.fem.Function(self.space, name="potential")
+        potential.x.array[: len(values)] = values - comm.allreduce(self._mean @ values)
+        potential.x.scatter_forward()
+        vectors = dolfinx.fem.functionspace(self.head.mesh, ("DG", self.degree - 1, (3,)))
+        current = dolfinx.fem.Function(vectors, name="volume_current")
+        ohmic = -self.head.sigma * ufl.grad(potential)
+        current.interpolate(dolfinx.fem.Expression(ohmic, vectors.element.interpolation_points))
+        return potential, current
+
+    def transfer_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Solve once for each probe. Yields a range of probes and their (owned dofs, probes) solutions."""
+        count, width = self.channels.rows[-1].stop, self._solver.width
+        with progress_bar(count, "Solving for sensors") as bar:
+            for start in range(0, count, width):
+                probes = slice(start, min(start + width, count))
+                yield probes, self._solve(added_to_owners(self.space, self._probes.block(probes)))
+                bar.update(probes.stop - start)
+
+    def _solve(self, rhs: Floats) -> Floats:
+        comm, rows = self.head.comm, owned_size(self.space)
+        balanced = np.zeros((self.matrix.local_size[0], rhs.shape[1]))
+        # No current may leave by the ground. Taking it out evenly measures u against its mean.
+        np.multiply.outer(self._mean, -summed(comm, rhs.sum(axis=0)), out=balanced[:rows])
+        balanced[:rows] += rhs
+        # Columns of equal norm converge to equal relative accuracy, whatever their units.
+        norms = np.sqrt(summed(comm, np.einsum("ij,ij->j", balanced, balanced)))
+        if not np.isfinite(norms).all():
+            raise ValueError("A sensor's reading or a source's load is not finite.")
+        balanced /= np.where(norms > 0, norms, 1)
+        solution = self._solver.solve(balanced)[:rows]
+        solution *= norms
+        return solution
+
+    def _ground(self) -> None:
+        start, stop = self.matrix.getOwnershipRange()
+        if start == 0 < stop:
+            self.matrix.setValue(0, 0, 2 * self.matrix.getValue(0, 0))
+        self.matrix.assemble()
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return choose_solver(self.matrix, self._from_linear if self.degree == 2 else None, self._options)
+
+    def _from_linear(self) -> PETSc.Mat:
+        prolongation = dolfinx.fem.petsc.interpolation_matrix(potential_space(self.head, 1), self.space)
+        prolongation.assemble()
+        rows = to_rows(prolongation)
+        rows.data[np.abs(rows.data) < 1e-12] = 0
+        rows.eliminate_zeros()
+        return extended(
+            from_rows(self.head.comm, rows, prolongation.local_size[1]), self._electrode_unknowns, 1.0
+        )

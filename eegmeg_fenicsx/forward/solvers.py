@@ -1,0 +1,207 @@
+"""KSP solvers for many right-hand sides. A solve that did not converge is an error."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.forward.assembly import dense
+from eegmeg_fenicsx.forward.multigrid import VCycle, panel_matrix
+from eegmeg_fenicsx.forward.panels import WIDTH, Panel
+from eegmeg_fenicsx.forward.threads import run_all
+from eegmeg_fenicsx.memory import free_bytes_over
+from eegmeg_fenicsx.parallel import create_vec
+from eegmeg_fenicsx.progress import log
+from eegmeg_fenicsx.runtime import threads_per_rank
+
+type Options = Mapping[str, Any]
+
+_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_max_it": 1000}
+_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
+_GAMG = {"pc_gamg_threshold": 0.03, "pc_gamg_threshold_scale": 0.5, "pc_gamg_coarse_eq_limit": 200}
+_DIRECT_UNKNOWNS = 40_000
+_BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3) entries
+_prefixes = (f"eegmeg{number}_" for number in itertools.count())
+
+
+class Solver(Protocol):
+    ksp: PETSc.KSP
+    width: int  # right-hand sides to pass at once
+
+    def solve(self, rhs: Floats) -> Floats:
+        """Solve for each column of (this rank's unknowns, columns)."""
+
+
+def choose_solver(matrix: PETSc.Mat, from_linear: Callable[[], PETSc.Mat] | None, options: Options) -> Solver:
+    """Pick a solver by size and free memory, unless `options` names a `ksp_type` or `pc_type`.
+
+    `from_linear` makes the prolongation from P1, if the unknowns are of P2.
+    """
+    comm, unknowns = matrix.comm.tompi4py(), matrix.size[0]
+    options = {name.lstrip("-"): value for name, value in options.items()}
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if "ksp_type" in options or "pc_type" in options:
+        factors = options.get("pc_type", "cholesky" if options.get("ksp_type") == "preonly" else "") in (
+            "lu",
+            "cholesky",
+        )
+        defaults = (
+            (_DIRECT if has_mumps else {"ksp_type": "preonly"})
+            if factors
+            else _ITERATIVE | {"pc_type": "gamg"}
+        )
+        log.info("Solving for %s unknowns with the given PETSc options.", f"{unknowns:,}")
+        return PlainSolver(matrix, {**defaults, **options})
+    fits = _BYTES_PER_FACTOR_ENTRY * _FACTOR_ENTRIES * unknowns ** (4 / 3) < free_bytes_over(comm) / 2
+    # MUMPS solves no faster on more ranks, while multigrid does.
+    if has_mumps and fits and unknowns * comm.size**2 <= _DIRECT_UNKNOWNS:
+        log.info("Solving for %s unknowns by Cholesky factorization (MUMPS).", f"{unknowns:,}")
+        return PlainSolver(matrix, {**_DIRECT, **options})
+    log.info("Solving for %s unknowns by CG with multigrid (GAMG), on blocks of sensors.", f"{unknowns:,}")
+    return BlockSolver(matrix, from_linear and from_linear(), options)
+
+
+class PlainSolver:
+    """Any KSP that PETSc's options describe."""
+
+    width = 64
+
+    def __init__(self, matrix: PETSc.Mat, options: Options) -> None:
+        self._matrix, self._comm = matrix, matrix.comm.tompi4py()
+        self.ksp = PETSc.KSP().create(self._comm)
+        self.ksp.setOperators(matrix)
+        with _options_for(self.ksp, options):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.pc.setUpOnBlocks()
+        if self._comm.allreduce(self.ksp.pc.getFailedReason() != 0):
+            raise _failure("the factorization failed")
+
+    def solve(self, rhs: Floats) -> Floats:
+        if self.ksp.getType() != "preonly":
+            # KSP.matSolve would report on the last column alone.
+            return np.column_stack([_iterate(self.ksp, column) for column in rhs.T])
+        solution = np.zeros(rhs.shape, order="F")
+        b, x = dense(self._comm, rhs), dense(self._comm, solution)
+        self.ksp.matSolve(b, x)
+        b.destroy()
+        x.destroy()
+        self._check_residual(rhs.sum(axis=1), solution.sum(axis=1), rhs)
+        return solution
+
+    def _check_residual(self, rhs: Floats, solution: Floats, columns: Floats) -> None:
+        x, residual = create_vec(self._comm, solution), create_vec(self._comm, -rhs)
+        self._matrix.multAdd(x, residual, residual)
+        if not residual.norm() <= 1e-5 * np.sqrt(self._comm.allreduce(np.vdot(columns, columns))):
+            raise _failure("its residual is large")
+
+
+class BlockSolver:
+    """PETSc's CG on the system repeated for each right-hand side, preconditioned by `VCycle`."""
+
+    def __init__(self, matrix: PETSc.Mat, from_linear: PETSc.Mat | None, options: Options) -> None:
+        self._comm = matrix.comm.tompi4py()
+        # Each thread takes a panel. Ranks communicate within a cycle, which threads must not.
+        panels = min(threads_per_rank(), 4) if self._comm.size == 1 else 1
+        self.width, self._shape = panels * WIDTH, (panels, matrix.local_size[0], WIDTH)
+        system = panel_matrix(matrix, np.float64)
+        cycle = _gamg_cycle(matrix, from_linear, options)
+        work = [cycle.workspace() for _ in range(panels)]
+        size = (int(np.prod(self._shape)), None)
+        product = _ByPanel(self._shape, lambda _, x, y: system.multiply(x, y))
+        operator = PETSc.Mat().createPython((size, size), product, comm=self._comm)
+        operator.setUp()
+        self.ksp = PETSc.KSP().create(self._comm)
+        self.ksp.setOperators(operator)
+        self.ksp.pc.setType("python")
+        self.ksp.pc.setPythonContext(_ByPanel(self._shape, lambda i, x, y: cycle.apply(x, y, work[i])))
+        krylov = {name: value for name, value in options.items() if name.startswith("ksp_")}
+        with _options_for(self.ksp, {**_ITERATIVE, "ksp_norm_type": "natural", **krylov}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+    def solve(self, rhs: Floats) -> Floats:
+        (panels, rows, _), count = self._shape, rhs.shape[1]
+        padded = rhs if count == self.width else np.pad(rhs, ((0, 0), (0, self.width - count)))
+        solution = _iterate(self.ksp, padded.reshape(rows, panels, WIDTH).swapaxes(0, 1))
+        return solution.reshape(self._shape).swapaxes(0, 1).reshape(rows, self.width)[:, :count]
+
+
+class _ByPanel:
+    """A PETSc shell matrix or preconditioner that treats each panel of a Vec alike."""
+
+    def __init__(self, shape: tuple[int, int, int], action: Callable[[int, Panel, Panel], None]) -> None:
+        self._shape, self._action = shape, action
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, result = x.array_r.reshape(self._shape), y.array_w.reshape(self._shape)
+        run_all(
+            lambda part: [self._action(i, given[i], result[i]) for i in range(len(given))[part]], len(given)
+        )
+
+    apply = mult
+
+
+def _gamg_cycle(matrix: PETSc.Mat, from_linear: PETSc.Mat | None, options: Options) -> VCycle:
+    gamg = PETSc.PC().create(matrix.comm)
+    gamg.setOperators(matrix if from_linear is None else matrix.ptap(from_linear))
+    gamg.setType("gamg")
+    # Only the hierarchy is used, so PETSc need not prepare its own smoothers.
+    idle = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
+    with _options_for(
+        gamg, {**_GAMG, **idle, **{k: v for k, v in options.items() if not k.startswith("ksp_")}}
+    ):
+        gamg.setFromOptions()
+        gamg.setUp()
+    levels = range(gamg.getMGLevels() - 1, -1, -1)
+    matrices = [gamg.getMGSmoother(level).getOperators()[0] for level in levels]
+    prolongations = [gamg.getMGInterpolation(level) for level in levels[:-1]]
+    if from_linear is not None:
+        matrices, prolongations = [matrix, *matrices], [from_linear, *prolongations]
+    cycle = VCycle(matrices, prolongations)
+    gamg.destroy()
+    return cycle
+
+
+def _iterate(ksp: PETSc.KSP, rhs: Floats) -> Floats:
+    comm, solution = ksp.comm.tompi4py(), np.zeros(rhs.size)
+    b, x = (
+        PETSc.Vec().createWithArray(array, (rhs.size, None), comm=comm) for array in (rhs.ravel(), solution)
+    )
+    ksp.solve(b, x)
+    b.destroy()
+    x.destroy()
+    if (reason := ksp.getConvergedReason()) <= 0:
+        name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+        raise _failure(f"{name} after {ksp.getIterationNumber()} iterations")
+    return solution
+
+
+def _failure(cause: str) -> RuntimeError:
+    return RuntimeError(
+        f"The forward solve did not converge: {cause}. Check the mesh for flat cells and disconnected "
+        "parts, or pass other petsc_options, such as {'pc_type': 'cholesky'}."
+    )
+
+
+@contextmanager
+def _options_for(solver: PETSc.KSP | PETSc.PC, options: Options) -> Iterator[None]:
+    """Keep options in PETSc's database, under a prefix of their own, while a solver is set up."""
+    prefix = next(_prefixes)
+    solver.setOptionsPrefix(prefix)
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    except PETSc.Error as error:
+        detail = str(error).strip().splitlines()[-1]
+        raise ValueError(f"PETSc could not set up a solver with {dict(options)}: {detail}") from None
+    finally:
+        for name in options:
+            del database[name]

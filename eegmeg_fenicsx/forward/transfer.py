@@ -1,0 +1,164 @@
+"""Lead fields as M = T·F + W: one solve for each sensor gives T, and sources only change F and W."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.forward.assembly import Space, added_to_owners, local_size, multiply, owned_size
+from eegmeg_fenicsx.forward.channels import Channels, Sensors
+from eegmeg_fenicsx.forward.problem import ForwardProblem
+from eegmeg_fenicsx.forward.protocols import SourceSpace
+from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.lead_field import LeadField
+from eegmeg_fenicsx.memory import require_memory
+from eegmeg_fenicsx.parallel import collectively, share
+
+_AT_ONCE = 32
+
+
+def compute_lead_field(
+    head: HeadModel,
+    sensors: Sensors | Sequence[Sensors],
+    sources: SourceSpace,
+    degree: int = 1,
+    *,
+    petsc_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+) -> LeadField:
+    """Compute the lead field, in V or T per A·m, with rows in the order of `sensors`.
+
+    The other arguments are those of `ForwardProblem`.
+
+    Raises:
+        MemoryError: Before any solve, if the result cannot fit.
+        RuntimeError: If a solve did not converge.
+    """
+    _require_room(head, Channels(sensors), sources)
+    problem = ForwardProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
+    load = sources.load(problem.space)
+    return _lead_field(head, degree, problem.channels, sources, load, problem.transfer_blocks())
+
+
+def compute_transfer(
+    head: HeadModel,
+    sensors: Sensors | Sequence[Sensors],
+    degree: int = 1,
+    *,
+    petsc_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+) -> "TransferMatrix":
+    """Do all solves now, so that lead fields for any sources in the source tissue need none."""
+    problem = ForwardProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
+    dofs, probes = source_dofs(head, problem.space), problem.channels.rows[-1].stop
+    remedy = "Call compute_lead_field, which does not keep it, or use ranks on more machines."
+    require_memory(head.comm, 8 * probes * head.comm.allreduce(len(dofs)), "The transfer matrix", remedy)
+    values = np.empty((len(dofs), probes))
+    for which, block in problem.transfer_blocks():
+        values[:, which] = block[dofs]
+    return TransferMatrix(head, problem.space, problem.channels, dofs, values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransferMatrix:
+    """What each sensor reads of a unit load at each degree of freedom of the source tissue.
+
+    Make one with `compute_transfer` or `read_transfer`.
+    """
+
+    head: HeadModel
+    space: Space
+    channels: Channels
+    dofs: Ints  # this rank's own dofs in the source tissue
+    values: Floats  # (dofs, probes)
+
+    @property
+    def degree(self) -> int:
+        return self.space.element.basix_element.degree
+
+    def lead_field(self, sources: SourceSpace) -> LeadField:
+        """Return the lead field of sources in the head's source tissue, without a solve."""
+        _require_room(self.head, self.channels, sources)
+        load = sources.load(self.space)
+        beyond, reached = load.createVecs()
+        beyond.array[:] = 1 + np.cos(np.arange(beyond.local_size)) / 2  # uneven, so that loads cannot cancel
+        beyond.array[self.dofs] = 0
+        load.mult(beyond, reached)
+        if reached.norm() > 1e-10 * load.norm():
+            raise ValueError("The sources reach beyond the source tissue that this transfer matrix covers.")
+        return _lead_field(self.head, self.degree, self.channels, sources, load, self._blocks())
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for start in range(0, self.values.shape[1], _AT_ONCE):
+            probes = slice(start, start + _AT_ONCE)
+            values = self.values[:, probes]
+            block = np.zeros((owned_size(self.space), values.shape[1]), order="F")
+            block[self.dofs] = values
+            yield probes, block
+
+    def __repr__(self) -> str:
+        return f"<TransferMatrix: {len(self.channels.names)} sensors, degree {self.degree}>"
+
+
+def source_dofs(head: HeadModel, space: Space) -> Ints:
+    """Return this rank's own dofs that a source cell on any rank touches."""
+    touched = np.zeros((local_size(space), 1))
+    touched[space.dofmap.list[head.source_cells()]] = 1
+    return np.flatnonzero(added_to_owners(space, touched))
+
+
+def _require_room(head: HeadModel, channels: Channels, sources: SourceSpace) -> None:
+    probes, columns = channels.rows[-1].stop, len(sources.positions) * sources.components
+    work = f"A lead field of {probes:,} sensors and {columns:,} columns"
+    require_memory(
+        head.comm, 8 * (probes + 128) * columns, work, "Use a coarser grid, or ranks on more machines."
+    )
+
+
+def _lead_field(
+    head: HeadModel,
+    degree: int,
+    channels: Channels,
+    sources: SourceSpace,
+    load: PETSc.Mat,
+    blocks: Iterable[tuple[slice, Floats]],
+) -> LeadField:
+    mine = share(len(sources.positions), head.comm)
+    columns = sources.components * (mine.stop - mine.start)
+    with collectively(head.comm):
+        if load.local_size[0] != columns:
+            raise ValueError(
+                f"The sources' load has {load.local_size[0]} rows on a rank whose share is {columns}."
+            )
+    local = np.empty((channels.rows[-1].stop, columns))
+    for probes, block in blocks:
+        local[probes] = multiply(load, block).T
+    load.destroy()
+    with collectively(head.comm):
+        channels.add_primary(local, sources)
+    conductivity = {
+        head.names.get(tag, str(tag)): np.asarray(value, float).tolist()
+        if not hasattr(value, "ufl_shape")
+        else "by cell"
+        for tag, value in head.conductivity.items()
+    }
+    metadata = {
+        "cells": head.cell_count,
+        "degree": degree,
+        "conductivity": conductivity,
+        "sources": type(sources).__name__,
+    }
+    return LeadField(
+        channels.mix(local),
+        sources.positions,
+        sources.components,
+        head.comm,
+        channels.names,
+        channels.kinds,
+        sources.orientations,
+        sources.tissues,
+        metadata,
+    )
