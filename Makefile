@@ -28,6 +28,6 @@ lint: setup
 	$(BIN)/lint-imports
 
 lock:
-	$(BIN)/uv pip compile pyproject.toml --extra fenicsx --group dev --output-file requirements.lock \
+	$(BIN)/uv pip compile pyproject.toml --extra fenicsx --group dev --group benchmarks \
 		--python-version 3.12 --python-platform x86_64-manylinux_2_34 --only-binary :all: \
-		--generate-hashes --no-annotate --custom-compile-command "make lock" --quiet $(ARGS)
+		--output-file requirements.lock --generate-hashes --no-annotate --custom-compile-command "make lock" --quiet $(ARGS)

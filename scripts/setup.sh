@@ -50,7 +50,7 @@ fetch_python() {
   local tools
   tools=$(mktemp -d)
   /usr/bin/python3 -m venv "$tools" &&
-    "$tools/bin/pip" install --quiet --require-hashes --requirement <(locked 1 uv) >&2 &&
+    "$tools/bin/pip" install -qq --require-hashes --requirement <(locked 1 uv) >&2 &&
     "$tools/bin/uv" python install --no-bin 3.12 >&2 &&
     "$tools/bin/uv" python find --system --managed-python 3.12
   rm -rf "$tools"
@@ -112,7 +112,7 @@ fi
 
 skipped=none
 compgen -G ".venv/lib/*/site-packages/$BORROWED" >/dev/null && skipped=$DOLFINX_STACK
-install=(.venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps --no-compile)
+install=(.venv/bin/python -m pip install -qq --disable-pip-version-check --no-deps --no-compile)
 echo "Installing the locked packages, about 2 GB. This takes a few minutes, once."
 locked 0 "$skipped" >.venv/requirements.txt
 "${install[@]}" --require-hashes --only-binary :all: --requirement .venv/requirements.txt

@@ -40,5 +40,9 @@ def _draw_chains(trace: Floats, unit: str, axes: Axes) -> None:
     axes.plot(draws, trace[:, draws].T, lw=0.5, alpha=0.7)
     axes.set(xlabel="draw", ylabel=unit)
     axes.locator_params(nbins=4)
+    if trace.min() > 0 and trace.max() > 100 * trace.min():
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        return
     axes.locator_params("y", integer=unit == "count")
-    axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
+    axes.ticklabel_format(axis="y", scilimits=(-2, 3), useOffset=False)

@@ -51,7 +51,8 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
     # Without an MRI the overview has shown all the anatomy, so these views close in.
     box = anatomy.box if anatomy.mri else cube_around(centre[None], _NEARBY + 1.5 * focus.radius)
     distances = np.linalg.norm(findings.positions - centre, axis=1)
-    scale = scale_up_to(label, values[distances <= distances.min() + _NEARBY])
+    values = values * (distances <= distances.min() + _NEARBY + focus.radius)
+    scale = scale_up_to(label, values)
 
     def draw(view: View, axes: Axes) -> None:
         level = centre[view.depth]
