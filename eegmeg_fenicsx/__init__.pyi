@@ -24,8 +24,15 @@ from .inverse.results import Posterior as Posterior
 from .inverse.results import Source as Source
 from .inverse.sampling import sample as sample
 from .inverse.tracking import track as track
+from .io.forward_model import fit_template as fit_template
+from .io.forward_model import make_forward as make_forward
 from .io.heads import read_head as read_head
 from .io.json_file import write_summary as write_summary
+from .io.lead_field_file import read_lead_field as read_lead_field
+from .io.mne_inverse import apply_inverse as apply_inverse
+from .io.paraview import write_paraview as write_paraview
+from .io.result_file import read_result as read_result
+from .io.saving import save as save
 from .lead_field import LeadField as LeadField
 from .parallel import to_numpy as to_numpy
 from .progress import show_progress as show_progress
