@@ -33,6 +33,7 @@ from .io.mne_inverse import apply_inverse as apply_inverse
 from .io.paraview import write_paraview as write_paraview
 from .io.result_file import read_result as read_result
 from .io.saving import save as save
+from .io.transfer_file import read_transfer as read_transfer
 from .lead_field import LeadField as LeadField
 from .parallel import to_numpy as to_numpy
 from .progress import show_progress as show_progress
