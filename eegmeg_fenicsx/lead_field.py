@@ -1,7 +1,7 @@
 """The distributed lead field: all that the forward and the inverse layers share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -107,6 +107,20 @@ class LeadField:
         matrix = PETSc.Mat().createDense(size, array=np.ascontiguousarray(self.local).T, comm=self.comm)
         matrix.assemble()
         return matrix
+
+    def pick(self, rows: slice | ArrayLike) -> Self:
+        """Return the lead field of some sensors, by slice, indices or mask. The reference stays. Local."""
+        chosen = np.atleast_1d(
+            np.arange(len(self.local))[rows if isinstance(rows, slice) else np.asarray(rows)]
+        )
+        if not len(chosen):
+            raise ValueError("No sensor was picked.")
+        return replace(
+            self,
+            local=self.local[chosen],
+            names=self.names and tuple(self.names[row] for row in chosen),
+            kinds=self.kinds and tuple(self.kinds[row] for row in chosen),
+        )
 
     def to_numpy(self) -> Floats:
         """Gather the whole (sensors, columns) matrix on every rank."""

@@ -15,9 +15,7 @@ def whole_coefficients(comm: Comm, sources: SourceSpace, alpha: PETSc.Vec | Arra
     with collectively(comm):
         values, columns = arrays.finite(given, "alpha"), len(sources.positions) * sources.components
         if values.size != columns:
-            raise ValueError(
-                f"alpha has {values.size} values, but the sources have {columns} columns. Pass one time sample."
-            )
+            raise ValueError(f"alpha has {values.size} values for {columns} columns. Pass one time sample.")
     return values.reshape(-1, sources.components)
 
 

@@ -150,9 +150,10 @@ class DipoleSources:
         if (far := ~(distances <= tolerance)).any():
             worst = distances.argmax()
             raise ValueError(
-                f"Source {outside[worst]} at {given[worst].round(4).tolist()} m lies {distances[worst] * 1e3:.1f} mm "
-                f"outside the source tissue, {surface.name}; {far.sum()} source(s) exceed the tolerance of "
-                f"{tolerance * 1e3:g} mm. Check their units and frame, or the choice of source tissue."
+                f"Source {outside[worst]} at {given[worst].round(4).tolist()} m lies "
+                f"{distances[worst] * 1e3:.1f} mm outside the source tissue, {surface.name}; {far.sum()} "
+                f"source(s) exceed the tolerance of {tolerance * 1e3:g} mm. Check their units and frame, "
+                "or the choice of source tissue."
             )
         inward = -Surface(surface.points, surface.triangles[triangles]).area_vectors()
         inset = nearest + _INSET * inward / np.linalg.norm(inward, axis=1, keepdims=True)

@@ -139,12 +139,8 @@ def _lead_field(
     load.destroy()
     with collectively(head.comm):
         channels.add_primary(local, sources)
-    conductivity = {
-        head.names.get(tag, str(tag)): np.asarray(value, float).tolist()
-        if not hasattr(value, "ufl_shape")
-        else "by cell"
-        for tag, value in head.conductivity.items()
-    }
+    constant = head.constant_conductivity()
+    conductivity = {head.names.get(tag, str(tag)): constant[tag] or "by cell" for tag in head.tags}
     metadata = {
         "cells": head.cell_count,
         "degree": degree,

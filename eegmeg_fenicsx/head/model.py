@@ -132,8 +132,18 @@ class HeadModel:
             raise ValueError(f"No facet has the tag {tag}.")
         return midpoints.mean(axis=0)
 
-    def gather(self) -> TetMesh | None:
-        """Return the whole mesh, in its original order, on rank 0, and None on the others."""
+    def constant_conductivity(self) -> dict[int, Any]:
+        """Return each tissue's number, its tensor as lists, or None for a function. Not collective."""
+        return {
+            tag: None if hasattr(value, "ufl_shape") else np.asarray(value, dtype=float).tolist()
+            for tag, value in self.conductivity.items()
+        }
+
+    def gather(self, *, by_cell: bool = False) -> TetMesh | None:
+        """Return the whole mesh, in its original order, on rank 0, and None on the others.
+
+        It has the cells' conductivities as `tensors` if any is a tensor, or if `by_cell` is set.
+        """
         local = [
             self.point_numbers,
             self.points,
@@ -147,7 +157,7 @@ class HeadModel:
         numbers, points, original, cells, tags, sigma = map(np.concatenate, zip(*by_rank, strict=True))
         used, first = np.unique(numbers, return_index=True)
         order = np.argsort(original)
-        tensors = sigma[order] if sigma.ndim == 3 else None
+        tensors = sigma[order] if sigma.ndim == 3 or by_cell else None
         return TetMesh(points[first], np.searchsorted(used, cells[order]), tags[order], self.names, tensors)
 
     def __repr__(self) -> str:
