@@ -1,18 +1,19 @@
 BIN := .venv/bin
+PYTHON :=
 RANKS ?= $(shell nproc | awk '{ print ($$1 < 8 ? $$1 : 8) }')
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: help setup demo test lint lock
 
 help:
-	@echo "make setup   install the system libraries and build .venv (PYTHON=... picks the interpreter)"
+	@echo "make setup   install the system libraries and build .venv (PYTHON=... rebuilds it with that one)"
 	@echo "make demo    run the paper's experiment into results/ (RANKS=$(RANKS), ARGS=--paper)"
 	@echo "make test    run the tests serially, then on 2 and 3 ranks (ARGS go to pytest)"
 	@echo "make lint    run ruff, mypy and import-linter"
 	@echo "make lock    bring requirements.lock in step with pyproject.toml (ARGS=--upgrade)"
 
 setup:
-	@bash scripts/setup.sh
+	@bash scripts/setup.sh $(PYTHON)
 
 demo: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/realistic_head.py $(ARGS)

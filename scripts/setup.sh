@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
 # Install the system libraries, and build .venv from requirements.lock.
-# PYTHON names the interpreter. A DOLFINx 0.11 that it can import is used instead of the wheel.
+# An argument names the interpreter. A DOLFINx 0.11 that it can import is used instead of the wheel.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd -P "$(dirname "$0")/.."
 
 STAMP=.venv/setup.stamp
-BORROWED=existing_dolfinx.pth
+BORROWED=.venv/existing_dolfinx.pth
 DOLFINX_STACK='dolfinx-solver-real|fenics-.*|mpi4py|mpich'
 # A compiler for FFCx's forms; Gmsh's libraries; OpenGL without a screen for PyVista.
 LIBRARIES=(gcc libc6-dev libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 libosmesa6)
@@ -58,25 +58,36 @@ fetch_python() {
 
 # Let .venv import what another environment holds, and start it with that environment's launcher.
 borrow_dolfinx() {
-  local site launcher
-  site=$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')
-  "$1" -c 'import sys; print(*filter(None, sys.path), sep="\n")' >"$site/$BORROWED"
+  local launcher libraries
+  "$1" -c 'import sys; print(*filter(None, sys.path), sep="\n")' >"$BORROWED"
   launcher=$(PATH=$(dirname "$1"):$PATH command -v mpirun) || fail "$1 has DOLFINx, but no mpirun is on PATH."
   printf '#!/bin/sh\nexec %q "$@"\n' "$launcher" >.venv/bin/mpirun
   chmod +x .venv/bin/mpirun
   # MPI from a wheel is looked for under the running environment's prefix.
-  find "$(dirname "$1")/../lib" -maxdepth 1 -name 'libmpi*.so*' -exec ln --symbolic --force {} .venv/lib \;
+  libraries=$(dirname "$1")/../lib
+  if [[ -d $libraries/mpich ]]; then
+    ln --symbolic "$libraries"/{mpich,libmpi*} .venv/lib
+  fi
+}
+
+# A .venv that was moved, or whose creation was cut short, has to be built again.
+has_venv() {
+  is_recent .venv/bin/python && grep --quiet --no-messages --fixed-strings "$PWD/.venv" .venv/bin/pip
 }
 
 fingerprint() {
-  { pwd -P && cat requirements.lock pyproject.toml; } | sha256sum
+  cat requirements.lock pyproject.toml | sha256sum
 }
 
-if [[ -n ${PYTHON:-} ]]; then
-  is_recent "$PYTHON" || fail "PYTHON=$PYTHON is not Python 3.12 or later."
-  python=$(command -v "$PYTHON")
-elif is_recent .venv/bin/python; then
-  python=$PWD/.venv/bin/python
+# The .venv that is about to be replaced cannot supply its own interpreter.
+PATH=${PATH//"$PWD/.venv/bin:"/}
+build=true
+if (($#)); then
+  is_recent "$1" || fail "$1 is not Python 3.12 or later."
+  python=$(realpath --no-symlinks "$(command -v "$1")")
+  [[ $python != "$PWD"/.venv/* ]] || fail "name a Python outside .venv, which is rebuilt."
+elif has_venv; then
+  python=.venv/bin/python build=false
 else
   python=$(find_python)
 fi
@@ -90,11 +101,11 @@ elif [[ $(realpath "$python") == /usr/bin/* ]]; then
 fi
 bash scripts/system-packages.sh "${packages[@]}"
 
-if is_recent .venv/bin/python && [[ -f $STAMP && $(<"$STAMP") == "$(fingerprint)" ]]; then
+if ! $build && [[ -f $STAMP && $(<"$STAMP") == "$(fingerprint)" ]]; then
   exit 0
 fi
 
-if ! is_recent .venv/bin/python; then
+if $build; then
   python=${python:-$(find_python)}
   python=${python:-$(fetch_python)}
   [[ -n $python ]] || fail "Python 3.12 or later is needed. Install one, then run: make setup PYTHON=/path/to/python"
@@ -111,12 +122,16 @@ if ! is_recent .venv/bin/python; then
 fi
 
 skipped=none
-compgen -G ".venv/lib/*/site-packages/$BORROWED" >/dev/null && skipped=$DOLFINX_STACK
-install=(.venv/bin/python -m pip install -qq --disable-pip-version-check --no-deps --no-compile)
+[[ -f $BORROWED ]] && skipped=$DOLFINX_STACK
+# The other environment stays out of pip's sight, so that .venv gets its own copy of every locked tool.
+site=$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')
+rm -f "$site/${BORROWED##*/}"
+install=(env -u PYTHONPATH .venv/bin/python -m pip install -qq --disable-pip-version-check --no-deps --no-compile)
 echo "Installing the locked packages, about 2 GB. This takes a few minutes, once."
 locked 0 "$skipped" >.venv/requirements.txt
 "${install[@]}" --require-hashes --only-binary :all: --requirement .venv/requirements.txt
 "${install[@]}" --no-build-isolation --editable .
+[[ -f $BORROWED ]] && cp "$BORROWED" "$site"
 # Bytecode halves the start-up, and Python writes none itself under PYTHONDONTWRITEBYTECODE.
 .venv/bin/python -W ignore -m compileall -qq -j 0 -x '/tests?/' .venv/lib eegmeg_fenicsx || true
 has_dolfinx .venv/bin/python || fail "DOLFINx does not load. See why with: .venv/bin/python -c 'import eegmeg_fenicsx.backend, dolfinx'"
