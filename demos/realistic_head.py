@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 
 import eegmeg_fenicsx as em
 
-ELECTRODES = "Fp1 Fp2 F7 F3 Fz F4 F8 FC5 FC1 FC2 FC6 T7 C3 Cz C4 T8 CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO3 PO4 O1 Oz O2 AFz"
+ELECTRODES = """Fp1 Fp2 AFz F7 F3 Fz F4 F8 FC5 FC1 FC2 FC6 T7 C3 Cz C4 T8
+                CP5 CP1 CP2 CP6 P7 P3 Pz P4 P8 PO3 PO4 O1 Oz O2"""
 # Deep occipital; right frontal, tangential; left central, nearly radial. Metres, and 10 nA·m each.
 TRUTH = np.array([[-0.008, -0.082, 0.002], [0.036, 0.042, 0.026], [-0.040, -0.020, 0.056]])
 DIRECTIONS = np.array([[0.8, 0.0, 0.6], [-0.4, -0.2, 0.9], [-0.5, 0.2, 0.85]])

@@ -1,6 +1,7 @@
 """The few MPI helpers. Each is collective unless it says otherwise."""
 
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,13 +21,18 @@ def or_world(comm: Comm | None) -> Comm:
 
 
 @contextmanager
-def collectively(comm: Comm) -> Iterator[None]:
-    """Run a block that does not communicate; an error on any rank is raised on all."""
+def collectively(comm: Comm, *, idle: bool = False) -> Iterator[None]:
+    """Run a block that does not communicate; an error on any rank is raised on all.
+
+    With `idle`, ranks that finish early sleep, and leave the cores to the others.
+    """
     failure: Exception | None = None
     try:
         yield
     except Exception as error:
         failure = error
+    if idle:
+        _wait_idly(comm)
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
         shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
@@ -42,9 +48,16 @@ def _portable(error: Exception | None) -> Exception:
 
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
     """Call `work` on rank 0, which alone gets the result. Its errors are raised on all ranks."""
-    with collectively(comm):
+    with collectively(comm, idle=True):
         result = work() if comm.rank == 0 else None
     return result
+
+
+def _wait_idly(comm: Comm) -> None:
+    """A barrier that sleeps. MPI's own waits spin."""
+    barrier, start = comm.Ibarrier(), time.monotonic()
+    while not barrier.Test():
+        time.sleep(min(0.01, (time.monotonic() - start) / 10))
 
 
 def from_root[T](comm: Comm, work: Callable[[], T]) -> T:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from importlib.util import find_spec
 
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -39,3 +40,16 @@ def prepare() -> None:
     # A missing MPI is reported by the first call that needs it, with the remedy.
     with contextlib.suppress(ImportError, RuntimeError):
         import mpi4py.MPI  # noqa: F401
+    if find_spec("dolfinx_solver") is not None:
+        _load_h5py()
+
+
+def _load_h5py() -> None:
+    """Bind h5py to its own HDF5. Importing `dolfinx.fem.petsc` makes the wheel's other HDF5 global."""
+    flags = sys.getdlopenflags()
+    if "dolfinx.fem.petsc" in sys.modules:
+        sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    try:
+        import h5py  # noqa: F401
+    finally:
+        sys.setdlopenflags(flags)
