@@ -29,8 +29,6 @@ def nested(surfaces: Sequence[Surface]) -> list[Surface]:
                 f"{inner.name} lies outside {outer.name}, near {place(inner.points[0])}, so the surfaces are "
                 "not nested. Give surfaces of one head, in one frame, each inside the next."
             )
-    if len(ordered) > 1:
-        log.info(f"Surfaces, from the inside: {', '.join(surface.name for surface in ordered)}.")
     return ordered
 
 

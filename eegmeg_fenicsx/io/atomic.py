@@ -6,19 +6,23 @@ import signal
 import subprocess
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 type PathLike = str | os.PathLike[str]
 
 
-def check_writable(path: PathLike, *, folder: bool = False) -> None:
+def check_writable(path: PathLike, *, folder: bool = False, inputs: Iterable[PathLike | None] = ()) -> None:
     """Raise an OSError now if writing a file, or a folder of files, at `path` is bound to fail."""
     path = Path(path)
     if path.exists() and path.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise OSError(f"Cannot write the {wanted} {path}: a {found} has that name. Choose another name.")
+    if path.exists() and any(given and Path(given).exists() and path.samefile(given) for given in inputs):
+        raise OSError(
+            f"Cannot write {path}: it is one of the inputs, and would be lost. Choose another name."
+        )
     parent = _nearest_existing(path if folder else path.parent)
     if not parent.is_dir():
         raise OSError(f"Cannot write {path}: {parent} is a file, not a folder. Choose another place.")
@@ -70,7 +74,6 @@ def _scratch_folder(parent: Path) -> Iterator[Path]:
         ["/bin/sh", "-c", 'read -r line; command -p rm -rf -- "$0"', str(stage)],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
         start_new_session=True,
     ) as janitor:
         try:

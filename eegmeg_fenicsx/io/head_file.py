@@ -21,6 +21,7 @@ class HeadFile:
         unit: The unit, where the file states it.
         axes: "RAS" or "ALS", where the format fixes them.
         conductivity: S/m by tag, where the file has them. Surfaces count from 1 on the inside.
+        fiducials: Left preauricular point, nasion and right preauricular point of the template.
     """
 
     mesh: TetMesh | None = None
@@ -28,6 +29,7 @@ class HeadFile:
     unit: str | None = None
     axes: str | None = None
     conductivity: Mapping[int, float] = field(default_factory=dict)
+    fiducials: Floats | None = None
 
 
 def checked_surface(points: ArrayLike, triangles: ArrayLike, name: object, first: int = 0) -> Surface:

@@ -58,10 +58,12 @@ def is_template(paths: Sequence[PathLike]) -> bool:
 def read_mesh(paths: Sequence[PathLike], size: float | None, unit: str | None) -> HeadFile:
     """Return a checked mesh in metres with a name for each tag. Not collective."""
     if is_template(paths):
-        return HeadFile(template.template_mesh(size), axes="RAS", conductivity=template.CONDUCTIVITY)
+        mesh, fiducials = template.template_mesh(size), template.template_fiducials()
+        return HeadFile(mesh, axes="RAS", conductivity=template.CONDUCTIVITY, fiducials=fiducials)
     file = read_head_files(paths, unit)
     if file.mesh is None:
         surfaces = surface_checks.nested(file.surfaces)
+        log.info(f"Surfaces, from the inside: {', '.join(surface.name for surface in surfaces)}.")
         with concerning(*paths):
             mesh = replace(mesh_surfaces(surfaces, size), names=tissues.layer_names(surfaces))
     else:
@@ -100,8 +102,7 @@ def make_head(
         mesh, *choices = on_root(comm, choose) or (None, None, None)
         values, sources = comm.bcast(choices)
         head = distribute(mesh, values, sources, comm)
-    if is_template(paths):
-        head.fiducials = template.template_fiducials()
+    head.fiducials = comm.bcast(file and file.fiducials)
     return head
 
 

@@ -1,0 +1,3 @@
+from eegmeg_fenicsx.cli import main
+
+main()

@@ -1,0 +1,81 @@
+"""The arguments and options that several commands share."""
+
+import math
+import re
+import shlex
+import sys
+from typing import Annotated, Literal
+
+import typer
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"it must be above zero, not {value:g}.")
+    return value
+
+
+def not_negative(value: float | None) -> float | None:
+    if value is not None and not 0 <= value < math.inf:
+        raise typer.BadParameter(f"it must be zero or more, not {value:g}.")
+    return value
+
+
+Head = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="HEAD...",
+        help="'template', one mesh, one BEM file, or nested surfaces in any order.",
+        show_default=False,
+    ),
+]
+Size = Annotated[
+    float | None,
+    typer.Option(metavar="MM", callback=positive, help="Edge length for meshing surfaces. [default: 6]"),
+]
+Unit = Annotated[
+    Literal["m", "cm", "mm"] | None, typer.Option(help="Unit of the head's files. [default: from their size]")
+]
+SensorUnit = Annotated[
+    Literal["m", "cm", "mm"] | None, typer.Option(help="Unit of an electrode table. [default: from its size]")
+]
+Trans = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE",
+        help="Between the sensors' frame and the head's, either way: a -trans.fif file or a 4 x 4 matrix as text. "
+        "Or the three fiducials in the head's frame.",
+    ),
+]
+Only = Annotated[Literal["eeg", "meg"] | None, typer.Option(help="Use only these channels of a recording.")]
+SENSORS_HELP = "A recording that MNE reads, a montage name, or a table of electrodes."
+
+
+def metres(millimetres: float | None) -> float | None:
+    return None if millimetres is None else millimetres / 1e3
+
+
+def conductivities(texts: list[str]) -> dict[str, float]:
+    """Parse TISSUE=S/m pairs, which commas separate."""
+    values = {}
+    for pair in (pair.strip() for text in texts for pair in re.split("[,;]", text) if pair.strip()):
+        name, _, number = (part.strip() for part in pair.rpartition("="))
+        try:
+            value = float(number) if name else math.nan
+        except ValueError:
+            value = math.nan
+        if name in values or not 0 < value < math.inf:
+            fault = (
+                f"{name} is given twice"
+                if name in values
+                else f"'{pair}' is not a tissue with a value above zero"
+            )
+            raise typer.BadParameter(
+                f"{fault}. Write S/m as in brain=0.3,skull=0.006.", param_hint="--conductivity"
+            )
+        values[name] = value
+    return values
+
+
+def command_line() -> str:
+    return shlex.join(["eegmeg", *sys.argv[1:]])

@@ -1,0 +1,76 @@
+"""A result's findings, in the millimetres and milliseconds of summary.json and peaks.csv."""
+
+from typing import Any
+
+import numpy as np
+
+from eegmeg_fenicsx.arrays import Floats, transformed
+from eegmeg_fenicsx.inverse.peaks import peak_moments
+from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result
+
+PEAK_COLUMNS = (
+    "peak",
+    "x_mm",
+    "y_mm",
+    "z_mm",
+    "mri_x_mm",
+    "mri_y_mm",
+    "mri_z_mm",
+    "moment_nAm",
+    "time_ms",
+    "condition",
+)
+
+
+def peak_rows(
+    result: Result, peaks: Floats, head_to_mesh: Floats, times: Floats, condition: str
+) -> list[dict[str, Any]]:
+    """Describe each peak at the time of its largest moment. Collective."""
+    strengths = np.linalg.norm(peak_moments(result, peaks), axis=1) if len(peaks) else []
+    places = 1e3 * np.hstack([peaks, transformed(head_to_mesh, peaks)])
+    return [
+        dict(
+            zip(
+                PEAK_COLUMNS,
+                [number, *place.round(2), 1e9 * course.max(), 1e3 * times[course.argmax()], condition],
+                strict=True,
+            )
+        )
+        for number, (place, course) in enumerate(zip(places, strengths, strict=True), 1)
+    ]
+
+
+def describe_estimate(estimate: Estimate, peaks: Floats) -> dict[str, Any]:
+    return {
+        "peaks_mm": 1e3 * peaks,
+        "explained": estimate.explained,
+        "converged": estimate.converged,
+        "iterations": len(estimate.energy),
+        "settings": estimate.settings,
+    }
+
+
+def describe_posterior(posterior: Posterior, peaks: Floats) -> dict[str, Any]:
+    sources = [
+        {
+            "position_mm": 1e3 * source.position,
+            "probability": source.probability,
+            "credible_radius_mm": 1e3 * source.radius,
+            "credible_region_mm": (1e3 * posterior.positions[source.region]).round(2),
+            "rhat": source.rhat,
+            "ess": source.ess,
+        }
+        for source in posterior.sources
+    ]
+    return {
+        "peaks_mm": 1e3 * peaks,
+        "explained": posterior.explained,
+        "converged": posterior.converged,
+        "max_rhat": posterior.max_rhat,
+        "rhat": posterior.rhat,
+        "ess": posterior.ess,
+        "source_count_probabilities": posterior.count_probabilities,
+        "sources": sources,
+        "warnings": posterior.warnings,
+        "settings": posterior.settings,
+    }
