@@ -22,13 +22,13 @@ class Calibration:
     Attributes:
         problem: The problem, whitened again, with a window reduced to its leading components.
         sensitivities: The mean squared norm of each location's columns, with a floor.
-        source_power: The typical θ·sensitivity of the sources found, or 0 if none was.
+        fitted_theta: For each location, the θ of the source that the fit put there, or 0.
         settings: The findings, for the result.
     """
 
     problem: Problem
     sensitivities: Floats
-    source_power: float
+    fitted_theta: Floats
     settings: dict[str, Any]
 
 
@@ -59,7 +59,9 @@ def calibrate(problem: Problem, positions: Floats) -> Calibration:
     sensitivities = gain.sensitivities()
     # Without a floor, locations that the sensors hardly see would be given enormous currents.
     sensitivities = np.maximum(sensitivities, 0.05 * np.median(sensitivities[sensitivities > 0]))
-    powers = [source.theta * inflation * sensitivities[source.location] for source in fit.sources]
+    fitted_theta = np.zeros(gain.count)
+    for source in fit.sources:
+        fitted_theta[source.location] = source.theta * inflation
     settings = {
         "noise_inflation": inflation,
         "background_to_noise": fit.background,
@@ -70,8 +72,7 @@ def calibrate(problem: Problem, positions: Floats) -> Calibration:
         "temporal components: %d",
         *settings.values(),
     )
-    power = float(np.exp(np.mean(np.log(powers)))) if powers else 0.0
-    return Calibration(problem, sensitivities, power, settings)
+    return Calibration(problem, sensitivities, fitted_theta, settings)
 
 
 def _temporal_components(series: Floats) -> Floats:

@@ -33,8 +33,9 @@ class Candidates:
         if self._tree.n <= self._size:
             return np.arange(self._tree.n), np.zeros(self._tree.n)
         total = self._cumulative[-1]
-        hits = np.searchsorted(self._cumulative, np.sort(rng.random(rng.poisson(total))) * total)
-        offered = np.union1d(hits, sources)
+        hits = self._cumulative.searchsorted(np.sort(rng.random(rng.poisson(total))) * total)
+        offered = np.sort(np.concatenate([[-1], hits, sources]))
+        offered = offered[1:][offered[1:] != offered[:-1]]  # much faster than np.unique
         return offered, -np.log(-np.expm1(-self.rates[offered]))
 
     def adapt(self, rng: Generator) -> None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg.lapack import dtrtri
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.inverse.candidates import Candidates
@@ -14,7 +15,7 @@ from eegmeg_fenicsx.inverse.variance_draws import draw_ratios
 
 
 class Draw(NamedTuple):
-    """One draw at this rank's locations `where`; the currents elsewhere are zero.
+    """One draw at this rank's locations `where`; the currents elsewhere are zero. Valid until the next sweep.
 
     Attributes:
         where: Local numbers of locations, or a slice of all.
@@ -109,30 +110,28 @@ class GibbsChain(Chain):
 
     def sweep(self, heat: float = 1.0) -> Draw:
         problem, gain = self.model.problem, self.gain
-        covariance = self._covariance(heat)
-        columns = problem.data.shape[1]
+        columns, reported = problem.data.shape[1], slice(-problem.series.shape[1], None)
         data = problem.data if problem.series is problem.data else np.c_[problem.data, problem.series]
-        theta = (self.theta0 * self.ratio)[:, None, None]
+        covariance, currents, field = self._prior_draw(heat, data.shape[1])
 
         # The paper's least-squares solution, through the small matrix C.
-        currents = self.local_rng.standard_normal((len(theta), gain.components, data.shape[1]))
-        currents *= np.sqrt(theta)
         noise = np.sqrt(heat) * self.rng.standard_normal(data.shape)
-        fitted, perturbed = np.linalg.solve(
-            covariance, np.array([data, data - gain.forward(currents) - noise])
-        )
-        currents += theta * gain.adjoint(perturbed)
-        reported = slice(-problem.series.shape[1], None)
-        mean = theta * gain.adjoint(fitted[:, reported])
-        misfit = np.sum((noise + heat * perturbed)[:, :columns] ** 2)
+        solved = np.linalg.solve(covariance, np.concatenate([data, data - field - noise], axis=1))
+        solved = np.array([solved[:, : data.shape[1]], solved[:, data.shape[1] :]])
+        mean, correction = (self.theta0 * self.ratio)[:, None, None] * gain.adjoints(solved)
+        currents += correction
+        misfit = np.sum((noise + heat * solved[1])[:, :columns] ** 2)
 
         load = squared_norms(currents[:, :, :columns]) / (2 * self.theta0)
         self.ratio = draw_ratios(self.model.prior, load, self.ratio, problem.shared, self.local_rng)
-        return Draw(slice(None), self.ratio, mean, currents[:, :, reported], -0.5 * misfit)
+        return Draw(slice(None), self.ratio, mean[:, :, reported], currents[:, :, reported], -0.5 * misfit)
 
-    def _covariance(self, heat: float) -> Floats:
-        """Return C for the θ with which α is to be drawn."""
-        return heat * np.eye(self.gain.sensors) + self.gain.gram(self.theta0 * self.ratio)
+    def _prior_draw(self, heat: float, columns: int) -> tuple[Floats, Floats, Floats]:
+        """Return C for the present θ, currents drawn from the prior given θ, and their field."""
+        theta = self.theta0 * self.ratio
+        normals = self.local_rng.standard_normal((len(theta), self.gain.components, columns))
+        gram, field = self.gain.gram_and_field(theta, normals)
+        return heat * np.eye(len(gram)) + gram, np.sqrt(theta)[:, None, None] * normals, field
 
 
 class CollapsedChain(GibbsChain):
@@ -144,19 +143,23 @@ class CollapsedChain(GibbsChain):
 
     anneals = True
 
-    def _covariance(self, heat: float) -> Floats:
+    def _prior_draw(self, heat: float, columns: int) -> tuple[Floats, Floats, Floats]:
         sources, ratios = self._sources()
         if len(sources) > MOST_SOURCES:
-            return super()._covariance(heat)
+            return super()._prior_draw(heat, columns)
         gain = self.gain
-        self.ratio = self.ratio.copy()  # the last draw holds the old array
         self._set(sources, self._background(len(sources)))
-        covariance = super()._covariance(heat)
-        sources, ratios = self._move(sources, ratios, np.linalg.inv(np.linalg.cholesky(covariance)))
+        covariance, currents, field = super()._prior_draw(heat, columns)
+        whitener = dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+        sources, ratios = self._move(sources, ratios, whitener)
+
         excess = self.model.theta0[sources] * np.maximum(ratios - gain.pick(self.ratio, sources), 0)
-        fields = (np.sqrt(excess)[:, None, None] * gain.pick(gain.blocks, sources)).reshape(-1, gain.sensors)
         self._set(sources, ratios)
-        return covariance + fields.T @ fields
+        deviations, mine = np.sqrt(excess)[:, None, None], gain.mine(sources)
+        normals = self.rng.standard_normal((len(sources), gain.components, columns))
+        currents[sources[mine] - gain.start] += (deviations * normals)[mine]
+        scaled = (deviations * gain.pick(gain.blocks, sources)).reshape(-1, gain.sensors)
+        return covariance + scaled.T @ scaled, currents, field + scaled.T @ normals.reshape(-1, columns)
 
 
 class SparseChain(Chain):

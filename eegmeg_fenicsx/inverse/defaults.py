@@ -9,8 +9,6 @@ from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.inverse.calibration import Calibration
 from eegmeg_fenicsx.inverse.hyperprior import GeneralizedGamma
 
-_ETA = 0.01  # rβ − 1 − n/2 of the gamma: nearly minimum current, yet strictly convex
-
 
 @dataclass(frozen=True, eq=False)
 class FewSources:
@@ -29,29 +27,39 @@ def _sensitivities(calibration: Calibration, depth_weighting: bool) -> Floats:
 
 
 def _noise_peak(calibration: Calibration) -> float:
-    """Return the ‖M_jᵀe‖² / sensitivity that noise e reaches at about one location."""
+    """Return the ‖M_jᵀe‖² / sensitivity that noise e reaches anywhere in one case of twenty."""
     problem = calibration.problem
     # Neighbours see the same noise, so the sensors limit the number of independent tries.
-    tries = min(problem.gain.count, 10 * problem.gain.sensors) + 1
-    return float(chdtri(problem.shared, 1 / tries))
+    tries = min(problem.gain.count, 10 * problem.gain.sensors)
+    return float(chdtri(problem.shared, 0.05 / tries))
 
 
-def hybrid_priors(calibration: Calibration, depth_weighting: bool) -> list[GeneralizedGamma]:
-    """Return a gamma that keeps pure noise silent, then an inverse gamma that undoes its shrinkage.
+def map_prior(calibration: Calibration, depth_weighting: bool) -> tuple[GeneralizedGamma, Floats]:
+    """Return a gamma near the minimum current limit, and the θ to start from.
 
-    The gamma lets a location rise where ‖M_jᵀ·residual‖² > 2/θ0. The inverse gamma gives silent
-    locations the same θ as the gamma does.
+    A location rises where ‖M_jᵀ·residual‖² > 2/θ0, so θ0 is set to keep noise silent. That penalty
+    would also shrink the sources, and split deep ones into shallow pieces. So depth weighting
+    raises θ0 at the sources that the evidence found, until θ can take their fitted value.
     """
-    shared = calibration.problem.shared
+    shared, count = calibration.problem.shared, calibration.problem.gain.count
     theta0 = 2 / (_noise_peak(calibration) * _sensitivities(calibration, depth_weighting))
-    beta = 1.0
-    return [
-        GeneralizedGamma(1.0, 1 + shared / 2 + _ETA, theta0),
-        GeneralizedGamma(-1.0, beta, _ETA * theta0 * (beta + 1 + shared / 2)),
-    ]
+    eta = 1 / (count + 100)  # silent locations have θ = η·θ0, which together stays below the noise
+    start = theta0
+    if depth_weighting:
+        start = 0.01 * theta0 + calibration.fitted_theta
+        theta0 = theta0 + 2 * calibration.fitted_theta / shared
+    return GeneralizedGamma(1.0, 1 + shared / 2 + eta, theta0), start
 
 
 def few_sources(calibration: Calibration, depth_weighting: bool) -> FewSources:
     """Centre the sources' variance on that of the sources found, but no lower than can be detected."""
-    power = max(calibration.source_power, _noise_peak(calibration) / calibration.problem.shared)
+    powers = (calibration.fitted_theta * calibration.sensitivities)[calibration.fitted_theta > 0]
+    typical = np.exp(np.log(powers).mean()) if len(powers) else 0.0
+    power = max(typical, _noise_peak(calibration) / calibration.problem.shared)
     return FewSources(power / _sensitivities(calibration, depth_weighting))
+
+
+def gibbs_prior(calibration: Calibration, depth_weighting: bool) -> GeneralizedGamma:
+    """Return an inverse gamma whose tail gives about one source, as Gibbs sweeps cannot leave θ = 0."""
+    source_theta = few_sources(calibration, depth_weighting).theta0
+    return GeneralizedGamma(-1.0, 1.0, source_theta / len(source_theta))

@@ -38,11 +38,12 @@ class Fit:
 
 
 def fit_evidence(gain: Gain, data: Floats, spectrum: Floats) -> Fit:
-    """Add sources greedily, and return the fit of the highest evidence. Collective.
+    """Add sources greedily, and return the fit of the highest evidence that has any. Collective.
 
     `gain` and `data` are in the eigenbasis of G, whose eigenvalues are `spectrum`.
     """
-    best = fit = _refit_noise(Fit(np.ones(data.shape[1])), data, spectrum)
+    best = Fit(np.ones(data.shape[1]))
+    fit = _refit_noise(best, data, spectrum)
     most = min(_MOST_SOURCES, gain.count, max(1, gain.sensors // (3 * gain.components)))
     while len(fit.sources) < min(most, len(best.sources) + _PATIENCE):
         for adding in (True, False):

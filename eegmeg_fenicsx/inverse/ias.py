@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.inverse.calibration import calibrate
 from eegmeg_fenicsx.inverse.cgls import cgls
-from eegmeg_fenicsx.inverse.defaults import hybrid_priors
+from eegmeg_fenicsx.inverse.defaults import map_prior
 from eegmeg_fenicsx.inverse.gain import Gain, squared_norms
 from eegmeg_fenicsx.inverse.hyperprior import Hyperprior, described, resolved, scales_of
 from eegmeg_fenicsx.inverse.problem import Measurement, Problem, check_counts
@@ -52,11 +52,11 @@ def ias(
         data: b in V or T, of shape (sensors,) or (sensors, times).
         noise: A standard deviation, one for each sensor, or a covariance of any rank.
         prior: The hyperprior π. Several run in turn, each from the θ of the last (hybrid IAS).
-            Without one, the noise level and a hybrid are chosen from the data.
+            Without one, the noise level and a gamma's scales are chosen from the data.
         iterations: The most iterations for each hyperprior.
         tolerance: Stop when α and θ both change by less than this, relative to their norms.
         solver: "direct", or "cgls" for priorconditioned CGLS, stopped by the discrepancy principle.
-        depth_weighting: Whether the default prior allows larger currents where sensors see less.
+        depth_weighting: Whether the default prior makes up for depth. If not, it has one θ0 for all.
         loose: The variance across the cortical normal, relative to that along it.
         previous: The estimate of the window before. θ0 is raised where that had a large θ.
     """
@@ -74,9 +74,10 @@ def ias(
     problem = measurement.problem()
     settings: dict[str, Any] = {"iterations": int(iterations), "tolerance": float(tolerance)}
     settings |= {"solver": solver, "loose": float(loose)}
+    start = None
     if prior is None:
         calibration = calibrate(problem, lead.positions)
-        problem, prior = calibration.problem, hybrid_priors(calibration, depth_weighting)
+        problem, (prior, start) = calibration.problem, map_prior(calibration, depth_weighting)
         settings |= {"depth_weighting": bool(depth_weighting), **calibration.settings}
     with collectively(lead.comm):
         priors = [
@@ -88,7 +89,7 @@ def ias(
             carried = 0.5 * previous.theta.array_r / problem.theta_unit
             scales = [own + carried / RatioLaw(one).typical for one, own in zip(priors, scales, strict=True)]
 
-    descent = _Descent(problem, scales[0], solver)
+    descent = _Descent(problem, scales[0] if start is None or previous else start[lead.owned], solver)
     for one, theta0 in zip(priors, scales, strict=True):
         converged = descent.run(one, theta0, iterations, tolerance)
     currents = descent.currents

@@ -13,9 +13,9 @@ from eegmeg_fenicsx.parallel import summed
 _WEAKEST_PEAK = 0.1  # of the strongest, where no count is asked for
 
 
-def spacing(tree: KDTree) -> float:
-    """Return the typical distance from a location to its nearest neighbour, or 1 mm if it has none."""
-    distances = tree.query(tree.data[:: 1 + tree.n // 2000], 2)[0][:, 1]
+def spacing(tree: KDTree, neighbour: int = 1) -> float:
+    """Return the typical distance from a location to its nearest, or n-th nearest; 1 mm if it has none."""
+    distances = tree.query(tree.data[:: 1 + tree.n // 2000], [1 + neighbour])[0]
     distances = distances[np.isfinite(distances) & (distances > 0)]
     return float(np.median(distances)) if len(distances) else 1e-3
 
@@ -40,16 +40,21 @@ def find_peaks(result: Result, count: int | None = None) -> Floats:
     """
     if count is not None:
         check_counts(1, count=count)
-    amplitudes, tree = result.amplitudes(), KDTree(result.positions)
+    return amplitude_peaks(result.positions, result.amplitudes(), count)
+
+
+def amplitude_peaks(positions: Floats, amplitudes: Floats, count: int | None = None) -> Floats:
+    """Do what `find_peaks` does, for any map of amplitudes. Not collective."""
+    tree = KDTree(positions)
     radius = source_radius(tree)
-    centres, strengths = _local_maxima(result.positions, amplitudes, radius)
+    centres, strengths = _local_maxima(positions, amplitudes, radius)
     peaks: list[Floats] = []
     for centre, strength in zip(centres, strengths, strict=True):
         if len(peaks) == count or (count is None and strength < _WEAKEST_PEAK * strengths[0]):
             break
         near = tree.query_ball_point(centre, radius, return_sorted=True)
         weights = np.maximum(amplitudes[near] - 0.1 * amplitudes[near].max(), 0)
-        peak = weights @ result.positions[near] / weights.sum()
+        peak = weights @ positions[near] / weights.sum()
         if all(np.linalg.norm(peak - other) > radius for other in peaks):
             peaks.append(peak)
     return np.reshape(peaks, (-1, 3))

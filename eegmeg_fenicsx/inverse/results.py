@@ -86,7 +86,7 @@ class Source:
         position: (3,), its posterior mean in metres.
         probability: The share of the draws that hold this source.
         region: The indices of the locations in its 90% credible region.
-        radius: The ball of this radius about `position` holds 90% of its draws; metres.
+        radius: Of the 90% ball about `position`, in metres, allowing for the locations' spacing.
         moment: (3, times), its mean dipole moment in A·m. It has the lead field's own components
             instead of x, y, z where their directions are unknown.
         draws: (chains, draws, 3), its position in each draw, or NaN where it is absent.

@@ -16,7 +16,7 @@ from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.inverse.calibration import calibrate
 from eegmeg_fenicsx.inverse.chains import Chain, CollapsedChain, GibbsChain, SparseChain
 from eegmeg_fenicsx.inverse.checkpoint import Checkpoint
-from eegmeg_fenicsx.inverse.defaults import few_sources, hybrid_priors
+from eegmeg_fenicsx.inverse.defaults import few_sources, gibbs_prior
 from eegmeg_fenicsx.inverse.diagnostics import SamplingWarning
 from eegmeg_fenicsx.inverse.hyperprior import Hyperprior, described, resolved, scales_of
 from eegmeg_fenicsx.inverse.model import Model
@@ -95,8 +95,8 @@ def sample(
         calibration = calibrate(problem, lead.positions)
         problem = calibration.problem
         settings |= {"depth_weighting": bool(depth_weighting), **calibration.settings}
-        if kind is GibbsChain:  # it cannot leave θ = 0
-            prior = hybrid_priors(calibration, depth_weighting)[-1]
+        if kind is GibbsChain:
+            prior = gibbs_prior(calibration, depth_weighting)
         else:
             prior, kind = few_sources(calibration, depth_weighting), SparseChain
         del calibration

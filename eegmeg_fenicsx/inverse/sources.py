@@ -10,6 +10,7 @@ from eegmeg_fenicsx.inverse.peaks import pooled_moments, source_radius, spacing
 from eegmeg_fenicsx.inverse.results import Posterior, Source
 
 _CREDIBLE = 0.9
+_RADIUS_PER_DEVIATION = 2.5  # of the ball that holds 90% of a normal law in space
 
 
 def summarize_sources(
@@ -26,6 +27,9 @@ def summarize_sources(
     step = spacing(tree)
     points, heads = merge_neighbours(positions[active], amplitudes.astype(np.float64), source_radius(tree))
     counts = (~np.isnan(points[:, :, 0])).sum(axis=1).reshape(chains, draws)
+    # A location of fixed orientation stands in for its neighbours of other orientations.
+    blur = 0.7 * spacing(tree, 6) if posterior.components == 1 else 0.0
+    resolution = _RADIUS_PER_DEVIATION * max(blur, step / np.sqrt(12))
     visits = np.bincount(active[amplitudes > 0], minlength=len(positions))
 
     sources, strengths = [], []
@@ -37,13 +41,13 @@ def summarize_sources(
         cloud, history = history[present], history.reshape(chains, draws, 3)
         centre = cloud.mean(axis=0)
         rhat, ess = position_convergence(history)
-        # One location of fixed orientation stands in for its neighbours of other orientations.
-        blur = 1.5 * step if posterior.components == 1 else 0.0
         source = Source(
             position=centre,
             probability=float(present.mean()),
             region=credible_region(cloud, positions, posterior.roi, max(ess, 1.0), blur),
-            radius=float(np.quantile(np.linalg.norm(cloud - centre, axis=1), _CREDIBLE)),
+            radius=float(
+                np.hypot(np.quantile(np.linalg.norm(cloud - centre, axis=1), _CREDIBLE), resolution)
+            ),
             moment=pooled_moments(posterior, share[None])[0] / present.mean(),
             draws=history,
             rhat=rhat,
@@ -55,9 +59,9 @@ def summarize_sources(
 
 
 def credible_region(cloud: Floats, positions: Floats, roi: Bools, ess: float, blur: float) -> Ints:
-    """Return the densest locations that together hold 90% of a source's draws.
+    """Return the densest locations that together hold 90% of a source's probability.
 
-    The density is smoothed by Scott's rule, and by `blur` at least, so that the region also holds
+    The draws are smoothed by Scott's rule, and by `blur` at least, so that the region also holds
     the locations that a longer run would have visited.
     """
     inside = np.flatnonzero(roi)
@@ -69,6 +73,7 @@ def credible_region(cloud: Floats, positions: Floats, roi: Bools, ess: float, bl
     for location, count in zip(visited, counts, strict=True):
         near = tree.query_ball_point(tree.data[location], 3 * width)
         distances = np.linalg.norm(tree.data[near] - tree.data[location], axis=1)
-        density[near] += count * np.exp(-0.5 * (distances / width) ** 2)
-    level = np.quantile(density[visited], 1 - _CREDIBLE, weights=counts, method="inverted_cdf")
+        kernel = np.exp(-0.5 * (distances / width) ** 2)
+        density[near] += count * kernel / kernel.sum()
+    level = np.quantile(density, 1 - _CREDIBLE, weights=density, method="inverted_cdf")
     return inside[density >= level]

@@ -19,7 +19,15 @@ def draw_ratios(prior: Hyperprior, load: Floats, ratio: Floats, shared: int, rng
     r, beta = parameters
     if r == -1:
         return (load + 1) / rng.standard_gamma(beta + shared / 2, len(load))
-    return _rejection(np.maximum(load, SMALLEST_RATIO**2), r, r * beta - shared / 2, rng)
+    exponent, ratio, pending = r * beta - shared / 2, np.empty_like(load), np.arange(len(load))
+    # Where the currents are small, the gamma itself is a cheap hat.
+    while r == 1 and exponent > 0.5 and len(pending):
+        ratio[pending] = proposal = rng.standard_gamma(exponent, len(pending))
+        pending = pending[rng.standard_exponential(len(pending)) * proposal <= load[pending]]
+        if len(pending) > 0.85 * len(proposal) or len(pending) < 0.05 * len(load):
+            break
+    ratio[pending] = _rejection(np.maximum(load[pending], SMALLEST_RATIO**2), r, exponent, rng)
+    return ratio
 
 
 def _rejection(load: Floats, r: float, exponent: float, rng: Generator) -> Floats:
