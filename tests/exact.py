@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import eval_legendre
 
+RADII, CONDUCTIVITIES = [0.078, 0.080, 0.086, 0.092], [0.33, 1.0, 0.0042, 0.33]
+
 
 def unit(vectors):
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
@@ -21,6 +23,10 @@ def rdm(a, b):
 
 def mag(a, b):
     return np.abs(np.linalg.norm(a, axis=0) / np.linalg.norm(b, axis=0) - 1)
+
+
+def difference(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
 def along(gain, directions):

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.head.jit import compile_form
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.parallel import Comm
 
@@ -24,18 +25,14 @@ class Assembler:
 
     jit_options: Mapping[str, Any] = field(default_factory=dict)
 
-    def compile(self, form: ufl.Form) -> dolfinx.fem.Form:
-        # Another job may be compiling the same form, and a busy machine outlasts DOLFINx's 10 s.
-        return dolfinx.fem.form(form, jit_options={"timeout": 120, **self.jit_options})
-
     def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = dolfinx.fem.petsc.assemble_matrix(self.compile(form))
+        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form, self.jit_options))
         matrix.assemble()
         return matrix
 
     def vector(self, form: ufl.Form) -> Floats:
         """Assemble this rank's cells only: the ghost entries are not yet added to their owners."""
-        return np.array(dolfinx.fem.assemble_vector(self.compile(form)).array)
+        return np.array(dolfinx.fem.assemble_vector(compile_form(form, self.jit_options)).array)
 
 
 def source_measure(head: HeadModel) -> ufl.Measure:

@@ -76,7 +76,7 @@ class DipoleSources:
         comm.Allreduce(MPI.IN_PLACE, tissues, op=MPI.MAX)
         self.tissues: Ints | None = tissues
         self._cells = dolfinx.fem.functionspace(head.mesh, ("DG", 0))
-        self._charges = self._charge_matrix()
+        self._charges: dict[int, PETSc.Mat] = {}
 
     @classmethod
     def grid(cls, head: HeadModel, spacing: float, *, margin: float = 0.0) -> Self:
@@ -113,8 +113,12 @@ class DipoleSources:
     def load(self, space: Space) -> PETSc.Mat:
         """Return the (columns, dofs) matrix of −∫(∇·w)v dx, where ∇·w is constant in each cell."""
         require_same_mesh(self.head, space)
+        # Cancelling third moments takes larger fluxes, which triple the error of P1 but help P2.
+        order = space.element.basix_element.degree + 1
+        if order not in self._charges:
+            self._charges[order] = self._charge_matrix(order)
         density = ufl.TestFunction(self._cells) / ufl.CellVolume(self.head.mesh)
-        return self._charges.matMult(
+        return self._charges[order].matMult(
             Assembler().matrix(density * ufl.TrialFunction(space) * source_measure(self.head))
         )
 
@@ -167,11 +171,11 @@ class DipoleSources:
         )
         return locate(head, self.positions, cells)
 
-    def _charge_matrix(self) -> PETSc.Mat:
+    def _charge_matrix(self, order: int) -> PETSc.Mat:
         """Return (columns, cells): −∫∇·w over each cell."""
         comm, count = self.head.comm, len(self.positions)
         labels = global_dofs(self._cells)[self._cells.dofmap.list[:, 0]]
-        entries = spread_dipoles(self.head, self.positions, self._hosts, labels)
+        entries = spread_dipoles(self.head, self.positions, self._hosts, labels, order)
         points, cells, charges = exchange(comm, owners(entries[0], count, comm), *entries)
         if self.components == 1:
             charges = np.vecdot(self._axes()[points], charges[:, None])

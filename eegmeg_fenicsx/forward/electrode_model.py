@@ -1,8 +1,11 @@
 """The complete electrode model: Σ_l ∫_{e_l} (u − U_l)(v − V_l)/z_l ds, with z_l = Z_l·|e_l|.
 
-The form is assembled on a mesh of the contact surfaces alone, which is refined along their rims. Its
-triangles lie inside scalp facets, so the head's potentials restrict to it exactly.
+The form is assembled on a mesh of the scalp facets under the electrodes. An electrode may cover only
+part of a facet, so 1/z is replaced there by its L2 projection onto polynomials of twice the
+potential's degree. The form cannot tell the two apart, however small the electrode is.
 """
+
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -13,11 +16,11 @@ from scipy.sparse import csr_array, hstack
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import Assembler, Space, basis_values, from_rows, global_dofs, owned_size
+from eegmeg_fenicsx.forward.contact import Contact
 from eegmeg_fenicsx.forward.placement import Placement
-from eegmeg_fenicsx.head.conductivity import cellwise_function
 from eegmeg_fenicsx.head.distribute import partitioned_mesh
+from eegmeg_fenicsx.head.facets import FACET_VERTICES
 from eegmeg_fenicsx.head.model import HeadModel
-from eegmeg_fenicsx.parallel import Comm
 
 
 class ElectrodeModel:
@@ -43,16 +46,26 @@ class ElectrodeModel:
 
     def _assemble(self, unknown_of: Ints, assembler: Assembler) -> None:
         head, space, placement = self._head, self._space, self._placement
-        contact = placement.contact
-        mesh, order = _triangle_soup(head.comm, contact.corners)
-        surface = dolfinx.fem.functionspace(mesh, ("DG", space.element.basix_element.degree))
-        z = (placement.impedance * placement.areas)[contact.electrodes]
-        admittance = cellwise_function(mesh, (contact.shares / z)[order])
+        contact, degree = placement.contact, space.element.basix_element.degree
+        pairs, pair_of = np.unique(
+            np.column_stack([contact.electrodes, contact.facets]), axis=0, return_inverse=True
+        )
+        vertices = head.cells[
+            placement.facets.cells[pairs[:, 1:]], FACET_VERTICES[placement.facets.sides[pairs[:, 1]]]
+        ]
+        mesh, order = _contact_mesh(head, pairs[:, 0], vertices)
+        admittance = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 2 * degree)))
+        covered = _projected(
+            contact, pair_of, head.points[vertices], admittance.function_space.element.basix_element
+        )
+        z = (placement.impedance * placement.areas)[pairs[:, :1]]
+        admittance.x.array[admittance.function_space.dofmap.list] = (covered / z)[order]
+        surface = dolfinx.fem.functionspace(mesh, ("DG", degree))
         mass = assembler.matrix(admittance * ufl.TrialFunction(surface) * ufl.TestFunction(surface) * ufl.dx)
 
         piece = np.empty(owned_size(surface), dtype=np.int64)
         piece[surface.dofmap.list] = order[:, None]
-        electrodes, cells = contact.electrodes[piece], placement.facets.cells[contact.facets[piece]]
+        electrodes, cells = pairs[piece, 0], placement.facets.cells[pairs[piece, 1]]
         trace = basis_values(head, space, cells, surface.tabulate_dof_coordinates())
         conductances = mass.getRowSum().array.copy()
         self.readings += self._sums(electrodes, conductances * placement.impedance[electrodes]) @ trace
@@ -70,10 +83,28 @@ class ElectrodeModel:
         return csr_array((weights, (electrodes, np.arange(len(electrodes)))), shape)
 
 
-def _triangle_soup(comm: Comm, corners: Floats) -> tuple[dolfinx.mesh.Mesh, Ints]:
-    """Make a mesh of unconnected triangles that stay on their rank; return each cell's triangle too."""
-    start = comm.exscan(len(corners)) or 0
-    cells = 3 * start + np.arange(3 * len(corners)).reshape(-1, 3)
+def _contact_mesh(head: HeadModel, electrodes: Ints, vertices: Ints) -> tuple[dolfinx.mesh.Mesh, Ints]:
+    """Mesh these triangles, which stay on their rank, with electrodes apart. Also returns their new order."""
+    comm = head.comm
+    keys, cells = np.unique(electrodes[:, None] * len(head.points) + vertices, return_inverse=True)
+    first_point, first_cell = comm.exscan(len(keys)) or 0, comm.exscan(len(cells)) or 0
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
-    mesh = partitioned_mesh(comm, element, corners.reshape(-1, 3), cells, np.full(len(cells), comm.rank))
-    return mesh, np.asarray(mesh.topology.original_cell_index) - start
+    points = head.points[keys % max(1, len(head.points))]
+    mesh = partitioned_mesh(comm, element, points, first_point + cells, np.full(len(cells), comm.rank))
+    return mesh, np.asarray(mesh.topology.original_cell_index) - first_cell
+
+
+def _projected(contact: Contact, facet_of: Ints, facets: Floats, element: Any) -> Floats:
+    """Return, for each of the facets (n, 3, 3), the coefficients of its covered part in the element's basis."""
+    rule, weights = basix.make_quadrature(basix.CellType.triangle, 2 * element.degree)
+    values = element.tabulate(0, rule)[0, :, :, 0]
+    edges = facets[:, 1:] - facets[:, :1]
+    corners = (contact.corners - facets[facet_of, :1]) @ np.linalg.pinv(edges)[facet_of]
+    mass = values.T @ (weights[:, None] * values)
+    rule, weights = basix.make_quadrature(basix.CellType.triangle, element.degree)
+    points = corners[:, :1] + rule @ (corners[:, 1:] - corners[:, :1])
+    on_pieces = element.tabulate(0, points.reshape(-1, 2)).reshape(len(points), len(rule), element.dim)
+    moments = np.zeros((len(facets), element.dim))
+    np.add.at(moments, facet_of, contact.areas()[:, None] * (weights @ on_pieces))
+    areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1, keepdims=True) / 2
+    return moments / areas @ np.linalg.inv(mass)

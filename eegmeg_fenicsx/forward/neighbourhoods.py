@@ -16,8 +16,12 @@ _CELL_COUNTS = (32, 128, 512)
 _ENTRIES_AT_ONCE = 1 << 19
 
 
-def spread_dipoles(head: HeadModel, points: Floats, hosts: Ints, labels: Ints) -> list[np.ndarray]:
+def spread_dipoles(
+    head: HeadModel, points: Floats, hosts: Ints, labels: Ints, order: int
+) -> list[np.ndarray]:
     """Spread the points whose `hosts` are this rank's cells, each within its own tissue.
+
+    Moments above the dipole's are cancelled up to `order`.
 
     Returns:
         For each entry the point's number, the cell's label from `labels`, and the three charges.
@@ -30,7 +34,7 @@ def spread_dipoles(head: HeadModel, points: Floats, hosts: Ints, labels: Ints) -
             chosen = chosen[head.cell_tissues[hosts[chosen]] == tag]
             if head.comm.allreduce(len(chosen)):
                 for part, cells, charges, good in _stencils(
-                    head, tag, points[chosen], hosts[chosen], labels, count
+                    head, tag, points[chosen], hosts[chosen], labels, count, order
                 ):
                     pending[chosen[part][good]] = False
                     point, place = np.nonzero(good[:, None] & charges.any(axis=2))
@@ -44,7 +48,7 @@ def spread_dipoles(head: HeadModel, points: Floats, hosts: Ints, labels: Ints) -
 
 
 def _stencils(
-    head: HeadModel, tag: int, points: Floats, hosts: Ints, labels: Ints, count: int
+    head: HeadModel, tag: int, points: Floats, hosts: Ints, labels: Ints, count: int, order: int
 ) -> Iterator[tuple[slice, Ints, Floats, Bools]]:
     corners, facets, names = _cells_near(head, tag, points, hosts, labels, count + 1)
     tree, moments = KDTree(corners.mean(axis=1)), cell_moments(corners)
@@ -60,7 +64,7 @@ def _stencils(
         usable = np.column_stack([np.ones(len(near), dtype=bool), usable[:, :-1]])
         unshared = -1 - np.arange(4 * (count + 1)).reshape(-1, 4)
         sides = np.where(usable[..., None], facets[near], unshared)
-        yield part, names[near], *dipole_charges(points[part], moments[near], sides, usable)
+        yield part, names[near], *dipole_charges(points[part], moments[near], sides, usable, order)
 
 
 def _cells_near(

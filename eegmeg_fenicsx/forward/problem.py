@@ -27,6 +27,7 @@ from eegmeg_fenicsx.forward.placement import Placement
 from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.forward.solvers import Solver, choose_solver
+from eegmeg_fenicsx.head.jit import compile_expression
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.memory import require_memory
 from eegmeg_fenicsx.parallel import create_vec, summed
@@ -116,7 +117,7 @@ class ForwardProblem:
         vectors = dolfinx.fem.functionspace(self.head.mesh, ("DG", self.degree - 1, (3,)))
         current = dolfinx.fem.Function(vectors, name="volume_current")
         ohmic = -self.head.sigma * ufl.grad(potential)
-        current.interpolate(dolfinx.fem.Expression(ohmic, vectors.element.interpolation_points))
+        current.interpolate(compile_expression(comm, ohmic, vectors.element.interpolation_points))
         return potential, current
 
     def transfer_blocks(self) -> Iterator[tuple[slice, Floats]]:

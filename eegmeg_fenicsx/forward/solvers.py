@@ -20,10 +20,10 @@ from eegmeg_fenicsx.runtime import threads_per_rank
 
 type Options = Mapping[str, Any]
 
-_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_max_it": 1000}
+_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 1000}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
-_GAMG = {"pc_gamg_threshold": 0.03, "pc_gamg_threshold_scale": 0.5, "pc_gamg_coarse_eq_limit": 200}
+_GAMG = {"pc_gamg_threshold": 0.04, "pc_gamg_threshold_scale": 0.5, "pc_gamg_coarse_eq_limit": 200}
 _DIRECT_UNKNOWNS = 40_000
 _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3) entries
 _prefixes = (f"eegmeg{number}_" for number in itertools.count())

@@ -20,7 +20,7 @@ _REPEATS = np.array(
     [1] * 3 + [len(set(pair)) for pair in _PAIRS.T] + [[1, 3, 6][len(set(t)) - 1] for t in _TRIPLES.T]
 )
 # Higher moments give way where matching them would take large fluxes, as in a thin cortex.
-_SLACK = np.repeat([1e-13, 1e-6, 1e-4], [3, 6, 10])
+_SLACK = np.repeat([1e-13, 1e-6, 1e-2], [3, 6, 10])
 
 
 def cell_moments(corners: Floats) -> Floats:
@@ -32,7 +32,9 @@ def cell_moments(corners: Floats) -> Floats:
     return np.hstack([centroids, second, third])
 
 
-def dipole_charges(points: Floats, moments: Floats, facets: Ints, usable: Bools) -> tuple[Floats, Bools]:
+def dipole_charges(
+    points: Floats, moments: Floats, facets: Ints, usable: Bools, order: int
+) -> tuple[Floats, Bools]:
     """Return −∫∇·J over each nearby cell for unit dipoles along x, y and z, and where that succeeded.
 
     Args:
@@ -40,6 +42,7 @@ def dipole_charges(points: Floats, moments: Floats, facets: Ints, usable: Bools)
         moments: (n, k, 19), the `cell_moments` of the nearby cells. The first holds the point.
         facets: (n, k, 4), numbers that are equal where cells share a facet.
         usable: (n, k).
+        order: The highest moments to cancel, 2 or 3.
 
     Returns:
         Charges (n, k, 3), and (n,) flags.
@@ -47,23 +50,25 @@ def dipole_charges(points: Floats, moments: Floats, facets: Ints, usable: Bools)
     offsets = moments[..., :3] - points[:, None]
     distances = np.linalg.norm(offsets, axis=2)
     reach = np.where(usable, distances, 0).max(axis=1, keepdims=True) + 1e-12
-    monomials = _mean_monomials(offsets / reach[..., None], moments, reach[..., None])
-    laplacian = _face_laplacian(facets, usable, np.exp(-SHARP * (distances / reach) ** 2))
+    monomials = _mean_monomials(offsets / reach[..., None], moments, reach[..., None], order)
+    count = monomials.shape[2]
+    laplacian = _face_laplacian(facets, usable, np.exp(-((distances / reach) ** 2)))
     spread = laplacian @ monomials
     gram = monomials.mT @ spread
-    gram += np.diag(_SLACK / _REPEATS) * (np.trace(gram[:, :3, :3], axis1=1, axis2=2)[:, None, None] + 1e-30)
-    charges = spread @ np.linalg.solve(gram, np.eye(19, 3)) / reach[..., None]
+    gram += np.diag((_SLACK / _REPEATS)[:count]) * (
+        np.trace(gram[:, :3, :3], axis1=1, axis2=2)[:, None, None] + 1e-30
+    )
+    charges = spread @ np.linalg.solve(gram, np.eye(count, 3)) / reach[..., None]
     return charges, np.abs(offsets.mT @ charges - np.eye(3)).max(axis=(1, 2)) < 1e-7
 
 
-SHARP = 1.0
-
-
-def _mean_monomials(d: Floats, moments: Floats, reach: Floats) -> Floats:
+def _mean_monomials(d: Floats, moments: Floats, reach: Floats, order: int) -> Floats:
     second = moments[..., 3:9] / reach**2
+    squares = d[..., _PAIRS[0]] * d[..., _PAIRS[1]] + second
+    if order == 2:
+        return np.concatenate([d, squares], axis=2)
     (i, j, k), pair = _TRIPLES, np.empty((3, 3), dtype=np.int64)
     pair[_PAIRS[0], _PAIRS[1]] = pair[_PAIRS[1], _PAIRS[0]] = np.arange(6)
-    squares = d[..., _PAIRS[0]] * d[..., _PAIRS[1]] + second
     cubes = moments[..., 9:] / reach**3 + d[..., i] * squares[..., pair[j, k]]
     cubes += d[..., j] * second[..., pair[i, k]] + d[..., k] * second[..., pair[i, j]]
     return np.concatenate([d, squares, cubes], axis=2)

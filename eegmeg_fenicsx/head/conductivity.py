@@ -9,6 +9,7 @@ import ufl
 
 from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.head.jit import compile_expression
 from eegmeg_fenicsx.parallel import collectively
 
 type Conductivity = Mapping[Any, Any] | ufl.core.expr.Expr
@@ -48,7 +49,7 @@ def cell_conductivities(
 def _at_midpoints(mesh: dolfinx.mesh.Mesh, field: ufl.core.expr.Expr, cells: Ints) -> Floats:
     if any(domain is not mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
         raise ValueError("A conductivity function or expression must be defined on the head's own mesh.")
-    expression = dolfinx.fem.Expression(field, np.full((1, 3), 0.25), comm=mesh.comm)
+    expression = compile_expression(mesh.comm, field, np.full((1, 3), 0.25))
     return expression.eval(mesh, cells).reshape(len(cells), *field.ufl_shape)
 
 

@@ -1,0 +1,45 @@
+"""Compile forms and expressions into a cache that other jobs, and killed ones, cannot spoil."""
+
+import fcntl
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.backend import MPI
+from eegmeg_fenicsx.parallel import Comm, on_root
+
+
+def compile_form(form: ufl.Form, jit_options: Mapping[str, Any]) -> dolfinx.fem.Form:
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    return dolfinx.fem.form(form, jit_options=_fill_cache(comm, form, jit_options))
+
+
+def compile_expression(comm: Comm, expression: ufl.core.expr.Expr, points: Floats) -> dolfinx.fem.Expression:
+    options = _fill_cache(comm, (expression, points), {})
+    return dolfinx.fem.Expression(expression, points, comm=comm, jit_options=options)
+
+
+def _fill_cache(comm: Comm, ufl_object: Any, jit_options: Mapping[str, Any]) -> dict[str, Any]:
+    """Compile on rank 0 under a lock, and return the options with which all ranks find the result."""
+    options = dolfinx.jit.get_options(dict(jit_options))
+    folder = options["cache_dir"] = Path(options["cache_dir"]) / "eegmeg"
+
+    def compile_alone() -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / "lock").open("a") as lock:
+            with suppress(OSError):  # some cluster file systems have no locks
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                # FFCx takes a source file without its marker for a compile in progress, and waits.
+                for source in folder.glob("*.c"):
+                    if not source.with_suffix(".c.cached").exists():
+                        source.unlink()
+            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, ufl_object, {"scalar_type": np.float64}, options)
+
+    on_root(comm, compile_alone)
+    return options

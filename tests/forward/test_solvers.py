@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from exact import difference, spread
+
+import eegmeg_fenicsx as em
+from eegmeg_fenicsx.forward import solvers
+from eegmeg_fenicsx.head.distribute import distribute
+from eegmeg_fenicsx.head.geometry import TetMesh
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.fixture
+def multigrid(monkeypatch):
+    """Treat small problems as large ones."""
+    monkeypatch.setattr(solvers, "_DIRECT_UNKNOWNS", 0)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_multigrid_agrees_with_the_factorization(multigrid, head, dipoles, meg, degree):
+    eeg = em.Electrodes(0.092 * spread(5), [0, 0.005, 0.02, 0.02, 0.01], [1, 5e3, 0.01, 1e12, 100])
+    iterated, factored = (
+        em.compute_lead_field(head, [eeg, meg], dipoles, degree, petsc_options=options).to_numpy()
+        for options in (None, {"pc_type": "cholesky"})
+    )
+    assert difference(iterated[:5], factored[:5]) < 1e-7
+    assert difference(iterated[5:], factored[5:]) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "options", [{"pc_type": "gamg"}, {"pc_type": "lu"}, {"ksp_type": "cg", "pc_type": "jacobi"}]
+)
+def test_options_replace_the_solver(ball, eeg, options):
+    problem = em.ForwardProblem(ball, eeg, petsc_options=options)
+    assert problem.ksp.pc.getType() == options["pc_type"]
+    sources = em.DipoleSources(ball, [[0, 0.01, 0.05]])
+    chosen = em.compute_lead_field(ball, eeg, sources, petsc_options=options)
+    assert difference(chosen.to_numpy(), em.compute_lead_field(ball, eeg, sources).to_numpy()) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"ksp_max_it": 2}, {"pc_type": "none", "ksp_max_it": 2}, {"ksp_type": "preonly", "pc_type": "jacobi"}],
+)
+def test_a_solve_that_did_not_converge_is_an_error(multigrid, head, eeg, dipoles, options):
+    with pytest.raises(RuntimeError, match="did not converge"):
+        em.compute_lead_field(head, eeg, dipoles, petsc_options=options)
+
+
+def test_an_unknown_solver_is_named(ball, eeg):
+    with pytest.raises(ValueError, match="choleski"):
+        em.compute_transfer(ball, eeg, petsc_options={"pc_type": "choleski"})
+
+
+def test_a_disconnected_island_is_an_error(ball, eeg):
+    whole = ball.gather()
+    two = whole and TetMesh(
+        np.vstack([whole.points, whole.points / 3 + [1, 0, 0]]),
+        np.vstack([whole.cells, whole.cells + len(whole.points)]),
+        np.tile(whole.tags, 2),
+    )
+    with pytest.raises(RuntimeError, match="disconnected"):
+        em.compute_transfer(distribute(two, {1: 0.3}, [1]), eeg)
+
+
+def test_a_bad_degree_is_refused(ball, eeg):
+    with pytest.raises(ValueError, match="degree must be 1 or 2"):
+        em.compute_transfer(ball, eeg, 3)
