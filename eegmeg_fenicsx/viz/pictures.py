@@ -13,19 +13,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
+from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_folder
 from eegmeg_fenicsx.parallel import from_root
 from eegmeg_fenicsx.progress import log
 from eegmeg_fenicsx.viz.anatomy import Anatomy, gather_anatomy
 from eegmeg_fenicsx.viz.findings import Findings, gather_findings
-from eegmeg_fenicsx.viz.plate import Panel, Plate, compose
+from eegmeg_fenicsx.viz.plate import Panel, Plate, Scale, compose
 from eegmeg_fenicsx.viz.run import Run, as_runs
 from eegmeg_fenicsx.viz.sources import THRESHOLD, scale_up_to
 from eegmeg_fenicsx.viz.views import VIEWS, View, draw_truth
 
 _RENDERER = Path(__file__).with_name("renderer.py")
 _SECONDS_A_RUN = 120
+_SIGHT_LINE_MM = 2.5
 
 
 def write_pictures(
@@ -71,12 +73,18 @@ def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
                 Plate(
                     f"{label.partition(' (')[0]} above {THRESHOLD:.0%} of its maximum{marks}",
                     [Panel(view.name, partial(draw, view, next(images))) for view in VIEWS],
-                    scale_up_to(label, values),
+                    _scale(label, values),
                 )
                 for label, values in findings.maps.items()
             ]
             compose(plates, findings.run.label, stage / name)
     return [folder / name for name in names]
+
+
+def _scale(label: str, values: Floats) -> Scale:
+    """A MAP estimate's θ never falls below a floor, which may be most of its maximum."""
+    scale = scale_up_to(label, values)
+    return scale._replace(low=values.min()) if values.min() < scale.high else scale
 
 
 def _scenes(runs: list[Findings], anatomy: Anatomy) -> dict[str, Any]:
@@ -87,16 +95,22 @@ def _scenes(runs: list[Findings], anatomy: Anatomy) -> dict[str, Any]:
         scenes |= {f"{name}_points": surface.points, f"{name}_triangles": surface.triangles}
     for findings in runs:
         for label, values in findings.maps.items():
-            scale = scale_up_to(label, values)
-            shown = values > THRESHOLD * scale.high
-            colours = scale.mappable().to_rgba(values[shown], bytes=True)[:, :3]
+            scale, strongest_first = _scale(label, values), np.argsort(-values)
+            above = strongest_first[values[strongest_first] > THRESHOLD * scale.high]
             for view in VIEWS:
+                # Of the dots on one line of sight, only the strongest would be seen.
+                across, up = np.floor(view.flat(findings.positions[above]) / _SIGHT_LINE_MM).T
+                shown = above[np.unique(across + 1e6 * up, return_index=True)[1]]
+                shares = np.asarray(scale.mappable().norm(values[shown]))
                 # Dots move toward the camera by their value, so that weak ones never hide strong ones.
-                lift = (1 + values[shown] / scale.high) * np.ptp(box[:, 0]) * view.toward_viewer[view.depth]
+                lift = (1 + shares) * np.ptp(box[:, 0]) * view.toward_viewer[view.depth]
                 dots = findings.positions[shown]
                 dots[:, view.depth] = box[:, view.depth].mean() + lift
                 number = len(scenes["cameras"])
-                scenes |= {f"dots_{number}": dots, f"colours_{number}": colours}
+                scenes |= {
+                    f"dots_{number}": dots,
+                    f"colours_{number}": scale.colours(shares, bytes=True)[:, :3],
+                }
                 scenes["cameras"].append([view.toward_viewer, np.eye(3)[view.up]])
     return scenes
 

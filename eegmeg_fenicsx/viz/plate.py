@@ -26,6 +26,7 @@ _STYLE: Any = {
     "text.color": INK,
     "text.parse_math": False,  # users' names may hold a $
     "axes.titlesize": 10,
+    "axes.titley": 1,
     "axes.labelcolor": MUTED,
     "axes.edgecolor": "#c3c9d2",
     "axes.spines.top": False,
@@ -84,7 +85,7 @@ def compose(plates: Sequence[Plate], title: str = "", path: PathLike | None = No
         for band, plate, count in zip(bands.flat, plates, rows, strict=True):
             band.suptitle(plate.title, x=0.01, ha="left", fontsize=10, fontweight="bold")
             for place, panel in enumerate(plate.panels, 1):
-                _fill(band.add_subplot(count, columns, place), panel)
+                panel.draw(band.add_subplot(count, columns, place, title=panel.title))
             if plate.scale:
                 band.colorbar(
                     plate.scale.mappable(), ax=band.axes, label=plate.scale.label, shrink=0.75, pad=0.02
@@ -96,21 +97,16 @@ def compose(plates: Sequence[Plate], title: str = "", path: PathLike | None = No
 
 
 def panel_image(panel: Panel, aspect: float) -> bytes:
-    """Draw one panel as a WebP image that stays sharp on a dense screen."""
+    """Draw one panel, without its title, as a WebP image that stays sharp on a dense screen."""
     height = aspect * _PANEL_INCHES
     with matplotlib.rc_context(_STYLE):
         figure = Figure((_PANEL_INCHES, height))
         # Fixed margins halve the time that a layout engine takes, and keep the panels in line.
-        figure.subplots_adjust(0.19, 0.48 / height, 0.96, 1 - 0.28 / height)
-        _fill(axes := figure.add_subplot(), panel)
+        figure.subplots_adjust(0.19, 0.48 / height, 0.96, 1 - 0.16 / height)
+        panel.draw(axes := figure.add_subplot())
         if not axes.axison:
-            figure.subplots_adjust(left=0.04, bottom=0.02)
+            figure.subplots_adjust(left=0.02, bottom=0.02, right=0.98, top=0.98)
         return _encoded(figure, "webp", dpi=200, pil_kwargs={"quality": 90, "method": 2})
-
-
-def _fill(axes: Axes, panel: Panel) -> None:
-    axes.set_title(panel.title, y=1)
-    panel.draw(axes)
 
 
 def _encoded(figure: Figure, kind: str, **options: Any) -> bytes:

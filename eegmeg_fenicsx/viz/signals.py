@@ -100,7 +100,7 @@ def _topography_plate(signals: Signals, sample: int, centre: Floats, title: str)
     panels = [
         Panel(name, partial(_draw_map, places, row, scale)) for name, row in zip(names, values, strict=True)
     ]
-    return Plate(title, panels, scale, aspect=0.8)
+    return Plate(title, panels, scale, aspect=0.85)
 
 
 def _channel_plate(signals: Signals, values: Floats, title: str) -> Plate:

@@ -15,8 +15,10 @@ from eegmeg_fenicsx.viz.views import HALO, MM, VIEWS, View, draw_slice, draw_sol
 
 THRESHOLD = 0.05
 REGION_COLOUR = "#00b8d9"
-_DISC_PIXELS = 6.5
+_DISC_PIXELS = 5.5
+_SMALLEST_DISC = 0.014  # of the picture's side
 _NEARBY = 0.025
+_SLAB = 0.005  # on either side of a slice
 
 
 def overview_plate(findings: Findings, anatomy: Anatomy) -> Plate:
@@ -49,7 +51,7 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
     focus = findings.foci[number]
     centre = focus.position
     # Without an MRI the overview has shown all the anatomy, so these views close in.
-    box = anatomy.box if anatomy.mri else cube_around(centre[None], _NEARBY + 1.5 * focus.radius)
+    box = anatomy.box if anatomy.mri else cube_around(centre[None], _NEARBY + focus.radius)
     distances = np.linalg.norm(findings.positions - centre, axis=1)
     values = values * (distances <= distances.min() + _NEARBY + focus.radius)
     scale = scale_up_to(label, values)
@@ -57,7 +59,7 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
     def draw(view: View, axes: Axes) -> None:
         level = centre[view.depth]
         draw_slice(axes, view, anatomy, box, level)
-        in_slab = np.abs(findings.positions[:, view.depth] - level) <= findings.spacing
+        in_slab = np.abs(findings.positions[:, view.depth] - level) <= max(findings.spacing, _SLAB)
         _draw_current(axes, view, box, findings, values * in_slab, scale)
         _draw_focus(axes, view, box, findings, number)
         draw_truth(axes, view, anatomy.truth[np.linalg.norm(anatomy.truth - centre, axis=1) < _NEARBY])
@@ -108,8 +110,9 @@ def _draw_focus(axes: Axes, view: View, box: Floats, findings: Findings, number:
 def largest_in_sight(view: View, box: Floats, points: Floats, values: Floats, spacing: float) -> Floats:
     """Rasterize the largest value along each line of sight. Points become discs that just cover a grid."""
     side = np.ptp(box[:, 0])
-    pixels = int(np.clip(_DISC_PIXELS * side / (0.72 * spacing), 32, 320))
-    radius = max(2, 0.72 * spacing * pixels / side)
+    disc = max(0.72 * spacing, _SMALLEST_DISC * side)
+    pixels = max(32, int(_DISC_PIXELS * side / disc))
+    radius = disc * pixels / side
     columns, rows = np.floor(view.flat(points - box[0]) / (MM * side) * pixels).astype(int).T
     inside = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < pixels)
     image = np.zeros((pixels, pixels))

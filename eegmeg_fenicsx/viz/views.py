@@ -9,7 +9,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.tri import Triangulation
 
-from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.viz.anatomy import Anatomy
 from eegmeg_fenicsx.viz.plate import MUTED
@@ -17,11 +17,12 @@ from eegmeg_fenicsx.viz.plate import MUTED
 MM = 1e3
 TRUTH_COLOUR = "#00a651"
 HALO = [withStroke(linewidth=3, foreground="white")]
+_THIN_HALO = [withStroke(linewidth=2.2, foreground="white")]
 _AXIS_LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), upward")
 _PIXELS = 320
 # Open in the middle, so that an exact estimate stays visible.
 _CROSS_HAIRS = Path(
-    [(r * x, r * y) for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1)) for r in (0.45, 1)],
+    [(r * x, r * y) for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1)) for r in (0.5, 1)],
     [Path.MOVETO, Path.LINETO] * 4,
 )
 
@@ -96,14 +97,34 @@ def draw_slice(axes: Axes, view: View, anatomy: Anatomy, box: Floats, level: flo
         image = anatomy.mri.sample(view.pixel_centres(box, level))
         axes.imshow(image, "gray", vmin=0, vmax=1, origin="lower", extent=view.extent(box))
         return
+    pixels = view.flat(view.pixel_centres(box, level))
+    layers = np.zeros((_PIXELS, _PIXELS))
     for surface in anatomy.surfaces.values():
         lines = view.flat(cross_section(surface, view.depth, level))
+        layers += _enclosed(lines, pixels[0, :, 0], pixels[:, 0, 1])
         axes.add_collection(LineCollection(list(lines), colors=MUTED, linewidths=0.9, capstyle="round"))
+    axes.imshow(layers, "gray_r", vmin=0, vmax=15, origin="lower", extent=view.extent(box))
+
+
+def _enclosed(lines: Floats, columns: Floats, rows: Floats) -> Ints:
+    """Return 1 for the pixels with an odd number of these (lines, 2, 2) lines to their left, else 0."""
+    line, row = np.nonzero((lines[:, 0, 1:] > rows) != (lines[:, 1, 1:] > rows))
+    (x, y), (dx, dy) = lines[line, 0].T, (lines[line, 1] - lines[line, 0]).T
+    crossings = np.zeros((len(rows), len(columns) + 1), dtype=np.int64)
+    np.add.at(crossings, (row, np.searchsorted(columns, x + dx * (rows[row] - y) / dy)), 1)
+    return crossings.cumsum(axis=1)[:, :-1] % 2
 
 
 def draw_truth(axes: Axes, view: View, truth: Floats) -> None:
-    style: Any = {"ls": "", "color": TRUTH_COLOUR, "mfc": "none", "ms": 20, "mew": 1.4, "path_effects": HALO}
-    axes.plot(*view.flat(truth).T, marker=_CROSS_HAIRS, zorder=6, **style)
+    style: Any = {
+        "ls": "",
+        "color": TRUTH_COLOUR,
+        "mfc": "none",
+        "ms": 20,
+        "mew": 1.4,
+        "path_effects": _THIN_HALO,
+    }
+    axes.plot(*view.flat(truth).T, marker=_CROSS_HAIRS, snap=False, zorder=6, **style)
 
 
 def cross_section(surface: Surface, axis: int, level: float) -> Floats:

@@ -32,9 +32,8 @@ def test_current_and_region_lie_at_the_source_in_every_view(known_run, scalp, co
         assert len(panels(figure)) == 6
         for axes in panels(figure):
             place = SEEN_AT[axes.get_title().split(",")[0]]
-            assert middle_of(axes.images[0], axes.images[0].get_array()[..., 3]) == pytest.approx(
-                place, abs=1
-            )
+            current = axes.images[-1]
+            assert middle_of(current, current.get_array()[..., 3]) == pytest.approx(place, abs=1)
             (outline,) = (each for each in axes.collections if isinstance(each, ContourSet))
             inside = outline.get_paths()[0].contains_points(np.add(place, [[12, 0], [0, -12], [22, 0]]))
             assert inside.tolist() == [True, True, False]
@@ -68,6 +67,18 @@ def test_the_cross_section_of_a_ball_is_a_circle(scalp):
     assert np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1).sum() == pytest.approx(
         2 * np.pi * 0.072, rel=0.02
     )
+
+
+def test_a_slice_shades_the_inside_of_the_head(known_run, scalp):
+    image = panels(em.plot_sources(known_run, head=scalp))[5].images[0]
+    left, right, bottom, top = image.get_extent()
+    x, y = np.meshgrid(np.linspace(left, right, 320), np.linspace(bottom, top, 320))
+    radius, layers = np.sqrt(x**2 + y**2 + 30**2), np.asarray(image.get_array())
+    assert [set(layers[part]) for part in (radius < 55, (radius > 67) & (radius < 88), radius > 91)] == [
+        {2},
+        {1},
+        {0},
+    ]
 
 
 def test_time_courses_are_in_nanoampere_metres_and_milliseconds(known_run, case):
