@@ -59,7 +59,7 @@ def check(
     tags, axes, fiducials = comm.bcast(
         file and file.mesh and (list(file.mesh.names), file.axes, file.fiducials)
     )
-    model = distribute(file and file.mesh, dict.fromkeys(tags, 1.0), tags, comm)
+    model = distribute(None if file is None else file.mesh, dict.fromkeys(tags, 1.0), tags, comm)
     model.fiducials = fiducials
     model, placement = coregister(model, cap, registration, stretch=True, axes=axes)
     layouts = [

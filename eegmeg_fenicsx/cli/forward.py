@@ -127,12 +127,12 @@ def forward(
         )
     with concerning(sensors):
         lead = groups.lead_field(model, currents, spaces, degree)
-    lead = replace(lead, metadata={**lead.metadata, "inputs": inputs})
+    lead, scalp = replace(lead, metadata={**lead.metadata, "inputs": inputs}), model.scalp
     if as_fif:
         whole = mne_forward.to_forward(lead, cap.info, spaces)
-        on_root(comm, lambda: mne_forward.write_forward(output, whole))
+        on_root(comm, lambda: mne_forward.write_forward(output, whole, scalp))
     else:
         from eegmeg_fenicsx.io.lead_field_file import write_lead_field
 
-        write_lead_field(output, lead)
+        write_lead_field(output, lead, scalp)
     log.info("Wrote {}: {:,} channels × {:,} columns.".format(output, *lead.shape))

@@ -1,13 +1,10 @@
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from eegmeg_fenicsx.cli import options
-
-if TYPE_CHECKING:
-    from eegmeg_fenicsx.inverse.results import Posterior
 
 
 def localize(
@@ -65,6 +62,7 @@ def localize(
     from eegmeg_fenicsx.io.csv_file import write_csv
     from eegmeg_fenicsx.io.frames import head_to_mesh
     from eegmeg_fenicsx.io.hdf5 import package_versions
+    from eegmeg_fenicsx.io.lead_field_file import read_scalp
     from eegmeg_fenicsx.io.nifti import mesh_to_scanner
     from eegmeg_fenicsx.io.reading import concerning
     from eegmeg_fenicsx.io.results_folder import SUMMARY, results_folder, write_result_files
@@ -135,6 +133,7 @@ def localize(
         _report(
             folder / "report.html",
             runs,
+            head=from_root(comm, lambda: read_scalp(lead_field, np.linalg.inv(head_to_mesh(lead)))),
             mri=mri,
             to_mri=head_to_mesh(lead),
             title=f"Sources of {evoked.comment or Path(recording).name}",
@@ -145,7 +144,7 @@ def localize(
         found["files"] = from_root(comm, lambda: sorted([SUMMARY, *(file.name for file in folder.iterdir())]))
         em.write_summary(folder / SUMMARY, found)
 
-    _print_findings(rows, frame, results.get("posterior"))
+    log.info(summary.as_text(rows, frame, results.get("posterior")))
     log.info(f"Wrote {output}: {', '.join(found['files'])}.")
 
 
@@ -161,31 +160,3 @@ def _report(path: Path, runs: list[Any], **settings: Any) -> None:
         if isinstance(error, OSError) and str(error).startswith("Cannot write"):
             raise
         log.warning(f"No report, because it could not be drawn: {error}")
-
-
-def _print_findings(rows: list[dict[str, Any]], frame: str, posterior: "Posterior | None") -> None:
-    print(
-        f"\nPeaks in the {frame} frame, strongest first:"
-        if rows
-        else "\nNo source stands out from the noise."
-    )
-    for row in rows:
-        print(
-            "{peak:>3}  ({x_mm:6.1f}, {y_mm:6.1f}, {z_mm:6.1f}) mm  {moment_nAm:7.1f} nA·m at {time_ms:.0f} ms".format(
-                **row
-            )
-        )
-    if posterior is not None:
-        print("\nSources with their 90% credible regions:")
-        for number, source in enumerate(posterior.sources, 1):
-            x, y, z = 1e3 * source.position
-            print(
-                f"{number:>3}  ({x:6.1f}, {y:6.1f}, {z:6.1f}) mm ± {1e3 * source.radius:4.1f} mm  "
-                f"probability {source.probability:.2f}  R-hat {source.rhat:.3f}  effective draws {source.ess:.0f}"
-            )
-        print(
-            f"The chains {'agree' if posterior.converged else 'disagree'}: R-hat is at most {posterior.max_rhat:.3f}."
-        )
-        for warning in posterior.warnings:
-            print(f"Warning: {warning}")
-    print()

@@ -43,8 +43,8 @@ Trans = Annotated[
     str | None,
     typer.Option(
         metavar="FILE",
-        help="Between the sensors' frame and the head's, either way: a -trans.fif file or a 4 x 4 matrix as text. "
-        "Or the three fiducials in the head's frame.",
+        help="Between the sensors' frame and the head's, either way: a -trans.fif file or a 4 x 4 "
+        "matrix as text. Or the three fiducials in the head's frame.",
     ),
 ]
 Only = Annotated[Literal["eeg", "meg"] | None, typer.Option(help="Use only these channels of a recording.")]

@@ -58,4 +58,4 @@ def _message(error: Exception) -> str:
         return "Memory ran out. Use a coarser mesh or grid, or ranks on more machines."
     if isinstance(error, _EXPECTED):
         return text
-    return f"unexpected {type(error).__name__}: {text}. Run again with EEGMEG_DEBUG=1, and report what it prints."
+    return f"unexpected {type(error).__name__}: {text}. Please report it, with EEGMEG_DEBUG=1 set."

@@ -33,7 +33,9 @@ def read_coordinate_system(electrodes: Path) -> CoordinateSystem:
     """Read the nearest-named coordsystem.json in the same folder."""
     entities = set(electrodes.name.split("_")[:-1])
     sidecars = [
-        p for p in electrodes.parent.glob("*coordsystem.json") if set(p.name.split("_")[:-1]) <= entities
+        p
+        for p in electrodes.parent.glob("*coordsystem.json", case_sensitive=False)
+        if set(p.name.split("_")[:-1]) <= entities
     ]
     if not sidecars:
         log.warning(f"{electrodes} has no coordsystem.json beside it, so its axes are taken as they are.")
@@ -42,12 +44,16 @@ def read_coordinate_system(electrodes: Path) -> CoordinateSystem:
         fields = {key.strip().lower(): value for key, value in json.loads(read_text(path)).items()}
 
         def text(key: str) -> str:
-            return str(fields.get(key) or "n/a").strip().lower()
+            return str(fields.get(key) or "n/a").strip(" .").lower()
 
         kind = "ieeg" if "ieegcoordinatesystem" in fields else "eeg"
         system, unit = text(f"{kind}coordinatesystem"), text(f"{kind}coordinateunits")
         if unit not in (*METRES, "n/a"):
             raise ValueError(f"its unit is '{unit}', where m, cm or mm is needed")
+        if system == "n/a":
+            log.warning(f"{path} names no coordinate system, so the axes are taken as they are.")
+        elif system in _ALS_SYSTEMS:
+            log.info(f"{path}: x points to the nose and y to the left, so the axes are turned to RAS.")
         fiducials = None
         for group in ("fiducials", "anatomicallandmark"):
             points, own_unit = fields.get(f"{group}coordinates"), text(f"{group}coordinateunits")

@@ -149,8 +149,8 @@ def _require_same_meg(lead: LeadField, info: mne.Info) -> None:
         "compensation_grade"
     ]:
         raise ValueError(
-            f"the recording is at CTF compensation grade {theirs['compensation_grade']}, but the lead field is "
-            f"at grade {grade}. Make the lead field from this recording, or bring the recording and its "
+            f"the recording is at CTF compensation grade {theirs['compensation_grade']}, but the lead field "
+            f"is at grade {grade}. Make the lead field from this recording, or bring the recording and its "
             f"covariance to grade {grade}."
         )
     if "device_to_head" in ours and "device_to_head" in theirs:
@@ -158,8 +158,8 @@ def _require_same_meg(lead: LeadField, info: mne.Info) -> None:
         shift = np.linalg.norm(transformed(motion, _MID_BRAIN) - _MID_BRAIN)
         if shift > 0.003 or turn_degrees(motion) > 3:
             log.warning(
-                f"The head lies {1e3 * shift:.0f} mm and {turn_degrees(motion):.0f}° from where the lead field "
-                "has it, and sources will be off by as much. Make the lead field from this recording."
+                f"The head lies {1e3 * shift:.0f} mm and {turn_degrees(motion):.0f}° from where the lead "
+                "field has it, and sources will be off by as much. Make the lead field from this recording."
             )
 
 

@@ -1,8 +1,6 @@
 """Place a file's sensors on a head: by a transform, by fiducials, or as they are."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +17,7 @@ from eegmeg_fenicsx.sensors import alignment
 from eegmeg_fenicsx.sensors.fitting import head_frame, landmark_fit, scalp_fit
 from eegmeg_fenicsx.sensors.labels import standard_positions
 
-_ON_THE_SCALP = 0.006  # electrodes this close were made for the template as it is
+_ON_THE_SCALP = 0.005  # electrodes this close on average were made for the template as it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +158,7 @@ class _Search:
 
     def _on_template(self, fiducials: Floats, stretch: bool) -> Placement:
         sensors, written = self.sensors, self._as_written()
-        if sensors.origin != "recording" and self._misfit(written, np.max) < _ON_THE_SCALP:
+        if sensors.origin != "recording" and self._misfit(written) < _ON_THE_SCALP:
             return written
         standard = standard_positions(sensors.names("eeg"))
         if sensors.fiducials is not None:
@@ -186,7 +184,7 @@ class _Search:
         matrix, scales = scalp_fit(self._scalp_points(), self.scalp, landmarks, targets, stretch=stretch)
         if not 0.5 < scales.min() <= scales.max() < 1.5:
             raise ValueError(
-                f"to fit it, the template would have to be scaled by {scales.mean():.2g}. Check its unit and fiducials."
+                f"it is {scales.mean():.2g} times the template's size. Check its unit and its fiducials."
             )
         return Placement(matrix, how, head_scales=scales)
 
@@ -196,10 +194,10 @@ class _Search:
     def _scaled_scalp(self, placement: Placement) -> Surface:
         return replace(self.scalp, points=placement.head_scales * self.scalp.points)
 
-    def _misfit(self, placement: Placement, summary: Callable[[Floats], Any] = np.mean) -> float:
+    def _misfit(self, placement: Placement) -> float:
         points = transformed(placement.head_to_mesh, self._scalp_points())
         if len(points):
-            return float(summary(np.abs(alignment.heights(self.scalp, points))))
+            return float(np.abs(alignment.heights(self.scalp, points)).mean())
         coils = placement.coils(self.sensors)
         return float(np.std(alignment.heights(self.scalp, coils))) if len(coils) else 0.0
 
@@ -227,9 +225,7 @@ class _Search:
                 )
         if names := sensors.names("eeg"):
             distances = alignment.heights(scalp, placement.electrodes(sensors))
-            log.info(
-                f"{len(names)} electrodes lie {alignment.describe(distances, names)}; they are projected onto it."
-            )
+            log.info(f"{len(names)} electrodes, to be projected, lie {alignment.describe(distances, names)}.")
             if far := np.array(names)[np.abs(distances) > alignment.USUAL_DISTANCE].tolist():
                 log.warning(f"Unusually far from the scalp: {listed(far)}.")
         if names := sensors.names(*MEG_KINDS):

@@ -59,9 +59,10 @@ def read_electrode_table(path: Path) -> ElectrodeTable:
     columns, units = ({}, {}) if header is None else _headings(header, rows, table)
     _refuse_split_decimals(table, rows, header)
     if header is not None and not (table.spaced and any(len(row.cells) > len(header.cells) for row in rows)):
-        laid_out = [(row, _with_name_column(columns, rows)) for row in rows]
+        columns = _with_name_column(columns, rows)
+        laid_out = [(row, columns) for row in rows]
     else:
-        laid_out = [_guessed_layout(row, rows, table) for row in rows]
+        laid_out = _guessed_layouts(rows, table.spaced)
     numeric = [
         (row, column) for row, at in laid_out for key, column in at.items() if key not in ("name", "type")
     ]
@@ -162,27 +163,53 @@ def _refuse_split_decimals(table: Table, rows: list[Row], header: Row | None) ->
             )
 
 
-def _guessed_layout(row: Row, rows: list[Row], table: Table) -> tuple[Row, dict[str, int]]:
-    """Tell a row's columns from where its numbers stand."""
-    cells = list(row.cells)
-    if _plain(cells[0]) in _ROLES and not (table.spaced and len(cells) == 5 and is_numeric(cells[4])):
-        name = 7 if len(cells) >= 7 and all(is_numeric(cell) or not cell for cell in cells[4:7]) else 4
-        cells[name:] = [" ".join(cells[name:])] if table.spaced else cells[name:]
-        return replace(row, cells=tuple(cells)), {"type": 0, "x": 1, "y": 2, "z": 3, "name": name}
+def _guessed_layouts(rows: list[Row], spaced: bool) -> list[tuple[Row, dict[str, int]]]:
+    """Tell the columns from where the numbers stand."""
+    if 2 * sum(_is_typed(row, spaced) for row in rows) > len(rows):
+        return [_type_first(row, spaced) for row in rows]
+    if all(is_numeric(row.cells[0]) and not is_numeric(row.cell(1)) for row in rows):
+        rows = [
+            replace(row, cells=row.cells[1:] or ("",)) for row in rows
+        ]  # a running number before the name
     if _starts_with_position(rows):
-        sizes = cells[-3:] if len(cells) >= 6 and all(map(is_numeric, cells[-3:])) else []
-        label = cells[3 : len(cells) - len(sizes)]
-        if len(label) > 1 and (not table.spaced or is_numeric(label[0])):
-            raise _unclear(row)
-        columns = dict(zip(("x", "y", "z", "name", *_SIZES), range(7), strict=True))
-        return replace(row, cells=(*(cells + [""] * 2)[:3], " ".join(label), *sizes)), columns
-    if all(is_numeric(other.cells[0]) and not is_numeric(other.cell(1)) for other in rows):
-        cells = cells[1:]  # a running number before the name
-    elif all(is_numeric(other.cells[0]) and len(other.cells) == 5 for other in rows):
-        cells = [cells[-1], *cells[1:4]] if not is_numeric(cells[-1]) else cells
-    if table.spaced and len(cells) > 4 and (not is_numeric(cells[1]) or _repeats_first_word(rows)):
+        return [_position_first(row, spaced) for row in rows]
+    same_start = len({row.cells[0] for row in rows}) < len(rows)
+    return [_name_first(row, spaced, same_start) for row in rows]
+
+
+def _is_typed(row: Row, spaced: bool) -> bool:
+    # "Electrode 1 x y z" is a name of two words.
+    return _plain(row.cells[0]) in _ROLES and not (
+        spaced and len(row.cells) == 5 and is_numeric(row.cells[4])
+    )
+
+
+def _type_first(row: Row, spaced: bool) -> tuple[Row, dict[str, int]]:
+    cells = list(row.cells)
+    if _plain(cells[0]) not in _ROLES:
+        raise row.error(f"'{cells[0]}' is no row type. Use Electrode, ReferenceElectrode or Fiducial.")
+    name = 7 if len(cells) >= 7 and all(is_numeric(cell) or not cell for cell in cells[4:7]) else 4
+    if spaced:
+        cells[name:] = [" ".join(cells[name:])]
+    return replace(row, cells=tuple(cells)), {"type": 0, "x": 1, "y": 2, "z": 3, "name": name}
+
+
+def _position_first(row: Row, spaced: bool) -> tuple[Row, dict[str, int]]:
+    cells = row.cells
+    sizes = cells[-3:] if len(cells) >= 6 and all(map(is_numeric, cells[-3:])) else ()
+    label = cells[3 : len(cells) - len(sizes)]
+    if len(label) > 1 and (not spaced or is_numeric(label[0]) or sum(map(is_numeric, label)) > 1):
+        raise _unclear(row)
+    columns = dict(zip(("x", "y", "z", "name", *_SIZES), range(7), strict=True))
+    return replace(row, cells=(*map(row.cell, range(3)), " ".join(label), *sizes)), columns
+
+
+def _name_first(row: Row, spaced: bool, same_start: bool) -> tuple[Row, dict[str, int]]:
+    """`same_start` tells "EEG 001 x y z" from a name with four numbers."""
+    cells = list(row.cells)
+    if spaced and len(cells) > 4 and (same_start or not is_numeric(cells[1])):
         cells[:-3] = [" ".join(cells[:-3])]
-    if len(cells) > 4 and any(map(is_numeric, cells[4:])):
+    if any(map(is_numeric, cells[4:])):
         raise _unclear(row)
     return replace(row, cells=tuple(cells)), {"name": 0, "x": 1, "y": 2, "z": 3}
 
@@ -204,10 +231,6 @@ def _starts_with_position(rows: list[Row]) -> bool:
     return last
 
 
-def _repeats_first_word(rows: list[Row]) -> bool:
-    return len({row.cells[0] for row in rows}) < len(rows)
-
-
 def _unclear(row: Row) -> FileError:
     return row.error(
         f"it is unclear which of its {len(row.cells)} columns are x, y and z. Add a header row that names "
@@ -220,6 +243,8 @@ def _entry(row: Row, at: dict[str, int], fallback: str) -> Entry | None:
     role = _ROLES.get(_plain(row.cell(at.get("type"))), "electrode")
     if UNDECODED in name:
         raise row.error(f"the name '{name}' is in an unknown encoding. Save the file as UTF-8.")
+    if name.count('"') % 2:
+        raise row.error(f"the name '{name}' has an unmatched quote. Keep each electrode on one line.")
     if role == "other":
         log.info(f"{row.path}, line {row.line}: not an electrode, so it is left out.")
         return None

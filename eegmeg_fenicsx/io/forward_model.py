@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import mne
@@ -73,7 +74,7 @@ def make_forward(
     sensors = from_root(head.comm, lambda: _sensors_of(info, only).without_contacts())
     registration = None if trans is None else from_root(head.comm, lambda: read_registration(trans))
     if isinstance(src, str | os.PathLike):
-        src = from_root(head.comm, lambda: source_spaces.read_source_spaces(src))
+        src = from_root(head.comm, partial(source_spaces.read_source_spaces, src))
     head, placement = coregister(head, sensors, registration, stretch=False)
     placement.require_fit()
     groups = SensorGroups.place(head, sensors, placement, radius, impedance)
@@ -193,7 +194,7 @@ class SensorGroups:
             kinds = tuple(np.array(lead.kinds)[rows].tolist())
             lead = replace(lead, local=lead.local[rows], names=tuple(names), kinds=kinds)
         if self.twins:
-            electrodes = np.equal(lead.kinds, "eeg")
+            electrodes = np.array(lead.kinds) == "eeg"
             lead.local[electrodes] -= lead.local[electrodes].mean(axis=0)
         metadata = describe_sensors(self.sensors.info) | {
             "frame": "mesh",

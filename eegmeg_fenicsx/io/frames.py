@@ -14,7 +14,7 @@ def head_to_mesh(lead: LeadField) -> Floats:
 
 
 def in_head_frame(lead: LeadField, to_other_head_frame: Floats | None = None) -> LeadField:
-    """Express the positions and the dipoles' components in the head frame, or in another one. Not collective."""
+    """Express positions and dipoles' components in the head frame, or in another. Not collective."""
     if "head_to_mesh" not in lead.metadata and to_other_head_frame is None:
         return lead
     further = np.eye(4) if to_other_head_frame is None else to_other_head_frame

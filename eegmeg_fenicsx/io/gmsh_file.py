@@ -126,7 +126,7 @@ class _Numbers:
 
     def all_integers(self) -> Ints:
         if self.byte_order is None:
-            return self.parsed
+            return self.parsed.astype(np.int64, copy=False)
         return self._binary(len(self.body) // 4, np.dtype(self.byte_order + "i4"))
 
     def _binary(self, count: int, dtype: np.dtype) -> NDArray[Any]:

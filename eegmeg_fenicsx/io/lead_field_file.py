@@ -1,10 +1,14 @@
 """Lead fields in our HDF5, and the choice between that and MNE's FIF."""
 
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from eegmeg_fenicsx import arrays
+from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.hdf5 import open_hdf5, read_metadata, read_whole, write_hdf5
 from eegmeg_fenicsx.io.reading import concerning, suffix
@@ -17,12 +21,14 @@ _LABELS = ("names", "kinds", "orientations", "tissues")
 _COLUMNS_AT_ONCE = 4096
 
 
-def write_lead_field(path: PathLike, lead: LeadField) -> None:
+def write_lead_field(path: PathLike, lead: LeadField, scalp: Surface | None = None) -> None:
+    """`scalp`, in the mesh's frame, is kept for the report."""
+    surface = {} if scalp is None else {"scalp/points": scalp.points, "scalp/triangles": scalp.triangles}
     write_hdf5(
         path,
         _CONTENT,
         lead.comm,
-        whole={"positions": lead.positions} | {name: getattr(lead, name) for name in _LABELS},
+        whole={"positions": lead.positions} | {name: getattr(lead, name) for name in _LABELS} | surface,
         split={"gain": lead.local.T},
         units={"positions": "m", "gain": "V, T or T/m per A·m, by the sensor's kind"},
         metadata=lead.metadata,
@@ -64,3 +70,17 @@ def read_lead_field(path: PathLike, *, comm: Comm | None = None) -> LeadField:
             block = arrays.finite(file["gain"][start : min(start + _COLUMNS_AT_ONCE, stop)], "its gain")
             local[:, start - first : start - first + len(block)] = block.T
     return replace(lead, local=local)
+
+
+def read_scalp(path: PathLike, from_mesh: Floats) -> Surface | None:
+    """Return the scalp that `eegmeg forward` left in its file, if any, in another frame. Not collective."""
+    with suppress(ValueError):
+        if suffix(path) == ".fif":
+            from eegmeg_fenicsx.io.mne_bem import read_bem
+
+            scalp = read_bem(Path(path)).surfaces[0]
+        else:
+            with open_hdf5(path, _CONTENT) as file:
+                scalp = Surface(file["scalp/points"][()], file["scalp/triangles"][()])
+        return replace(scalp, points=arrays.transformed(from_mesh, scalp.points))
+    return None

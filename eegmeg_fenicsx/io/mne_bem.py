@@ -1,15 +1,23 @@
 """MNE's BEM files."""
 
+import os
 from pathlib import Path
 
 import mne
+from mne.io.constants import FIFF
 
+from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io.head_file import HeadFile, checked_surface
+from eegmeg_fenicsx.io.recordings import require_fif
 
 _SURFACE_NAMES = {1: "inner skull", 2: "CSF surface", 3: "outer skull", 4: "scalp"}
+# A FIF file opens with three tags, of 20, 4 and 4 bytes, and ends with an empty one. Each has a header.
+_TAG_HEADER = 16
+_FILE_HEADER = 3 * _TAG_HEADER + 28
 
 
 def read_bem(path: Path) -> HeadFile:
+    require_fif(path)
     layers = mne.read_bem_surfaces(path, verbose="error")
     surfaces = [
         checked_surface(
@@ -24,3 +32,20 @@ def read_bem(path: Path) -> HeadFile:
     return HeadFile(
         surfaces=tuple(surfaces), axes="RAS", conductivity=dict(enumerate(values, 1)) if known else {}
     )
+
+
+def append_scalp(path: Path, scalp: Surface) -> None:
+    """Add a BEM block of one surface to the end of a FIF file."""
+    surface = {"id": FIFF.FIFFV_BEM_SURF_ID_HEAD, "coord_frame": FIFF.FIFFV_COORD_MRI, "sigma": 1.0}
+    surface |= {
+        "rr": scalp.points,
+        "np": len(scalp.points),
+        "tris": scalp.triangles,
+        "ntri": len(scalp.triangles),
+    }
+    alone = path.with_name(f"scalp-{path.name}")
+    mne.write_bem_surfaces(alone, surface, verbose="error")
+    with path.open("r+b") as file:
+        file.seek(-_TAG_HEADER, os.SEEK_END)
+        file.write(alone.read_bytes()[_FILE_HEADER:])
+    alone.unlink()

@@ -10,9 +10,11 @@ from mne.io.constants import FIFF
 from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.backend import MPI
+from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io import source_spaces
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
 from eegmeg_fenicsx.io.frames import head_to_mesh, in_head_frame
+from eegmeg_fenicsx.io.mne_bem import append_scalp
 from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.recordings import require_fif
 from eegmeg_fenicsx.lead_field import LeadField
@@ -59,9 +61,12 @@ def to_forward(lead: LeadField, info: mne.Info, spaces: mne.SourceSpaces) -> mne
     return on_root(lead.comm, lambda: _forward(np.hstack(parts), lead, info, spaces))
 
 
-def write_forward(path: PathLike, forward: mne.Forward) -> None:
+def write_forward(path: PathLike, forward: mne.Forward, scalp: Surface) -> None:
+    """Write the Forward and then, for the report, the scalp as a block that MNE passes over."""
     with atomic_file(path) as temporary:
         mne.write_forward_solution(temporary, forward, verbose="error")
+        if temporary.suffix == ".fif":
+            append_scalp(temporary, scalp)
 
 
 def from_forward(forward: mne.Forward | None, comm: Comm) -> LeadField:

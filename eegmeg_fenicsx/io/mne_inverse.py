@@ -54,7 +54,11 @@ def apply_inverse(
         if not isinstance(value, kind):
             raise ValueError(f"{name} must be an mne.{kind.__name__}, not {type(value).__name__}.")
     lead = forward if isinstance(forward, LeadField) else from_forward(forward, or_world(comm))
-    bads = [] if lead is forward else [name for name in forward["info"]["bads"] if name in evoked.ch_names]
+    bads = (
+        []
+        if isinstance(forward, LeadField)
+        else [name for name in forward["info"]["bads"] if name in evoked.ch_names]
+    )
     with collectively(lead.comm):
         matched = match_channels(lead, evoked, noise_cov, bads)
     result: Result
@@ -71,6 +75,7 @@ def source_estimate(
 ) -> Any:
     """Gather a result on the source space that a lead field's metadata describe. Collective."""
     comm, local = result.currents.comm.tompi4py(), local_currents(result)
+    data: Any
     if not vector:
         data = concatenated(comm, local[:, 0] if result.components == 1 else np.linalg.norm(local, axis=1))
     elif (data := as_vectors(result, concatenated(comm, local))) is None:

@@ -55,7 +55,7 @@ def _earlier_files(folder: Path) -> set[str]:
 def write_result_files(
     stem: Path, result: Result, evoked: mne.Evoked, metadata: Mapping[str, Any], to_scanner: Floats
 ) -> None:
-    """Write one result in every format that suits its sources. `metadata` are the lead field's. Collective."""
+    """Write a result in every format that suits it. `metadata` are the lead field's. Collective."""
     comm = result.currents.comm.tompi4py()
     kept = {key: metadata[key] for key in ("frame", "head_to_mesh", "inputs") if key in metadata}
     write_result(stem.with_suffix(".h5"), result, kept | {"times": evoked.times})

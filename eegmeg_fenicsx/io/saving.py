@@ -28,6 +28,6 @@ def save(path: PathLike, value: Any) -> None:
 
         if not isinstance(value, TransferMatrix):
             raise TypeError(
-                f"save takes a lead field, a transfer matrix, an estimate or a posterior, not {type(value).__name__}."
+                f"save takes a lead field, a transfer matrix or a result, not {type(value).__name__}."
             )
         write_transfer(path, value)

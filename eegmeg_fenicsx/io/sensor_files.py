@@ -161,7 +161,7 @@ def _standard_montage(name: str) -> mne.channels.DigMontage:
     if name.lower() not in known:
         similar = get_close_matches(name.lower(), known, 4, 0.4) or ["standard_1020", "biosemi64"]
         raise FileError(
-            f"{name} is neither a file nor one of MNE's montages. Check the path, or try {', '.join(similar)}."
+            f"{name} is neither a file nor an MNE montage. Check the path, or try {', '.join(similar)}."
         )
     return mne.channels.make_standard_montage(known[name.lower()])
 
@@ -196,11 +196,9 @@ def _from_table(path: Path, unit: str | None) -> SensorFile:
     if not entries:
         raise FileError(f"{path} lists no electrode with a position. Add their rows.")
     points = np.array([entry.position for entry in entries])
-    # A few electrodes may lie close together, but not close to the origin.
-    size = max(units.extent(points), np.linalg.norm(points, axis=1).max() if len(points) < 12 else 0)
     stated = system.unit or next((table.units[axis] for axis in "xyz" if axis in table.units), None)
     with concerning(path):
-        metres = units.METRES[units.choose_unit(path, size, unit, stated, "--sensor-unit")]
+        metres = units.METRES[units.choose_unit(path, _cap_size(points), unit, stated, "--sensor-unit")]
     turn = _ALS_TO_RAS if system.als else np.eye(4)
     fiducials = np.array([by_name[name].position for name in landmarks]) if landmarks else system.fiducials
     positions = dict(zip((entry.name for entry in entries), transformed(turn, metres * points), strict=True))
@@ -213,6 +211,15 @@ def _from_table(path: Path, unit: str | None) -> SensorFile:
         as_written=turn.T,
         sizes={entry.name: _sizes(entry, radius_unit, ohms) for entry in entries},
         references=tuple(e.name for e in entries if e.role == "reference" or is_reference(e.name)),
+    )
+
+
+def _cap_size(points: Floats) -> float:
+    if len(points) < 12:  # a few electrodes may lie close together, but not close to the origin
+        return max(units.extent(points), np.linalg.norm(points, axis=1).max())
+    # One stray row must not change the unit; the check against the scalp names it.
+    return min(
+        units.extent(points), 4 * np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1))
     )
 
 

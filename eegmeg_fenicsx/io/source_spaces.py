@@ -107,5 +107,5 @@ def _volume(indices: Ints, affine: Floats) -> dict[str, Any]:
         "vox_mri_t": mne.Transform("mri_voxel", "mri", affine),
         "mri_ras_t": mne.Transform("mri", "ras"),
         "interpolator": eye_array(len(voxels), format="csr"),
-        **dict(zip(("mri_width", "mri_height", "mri_depth"), shape, strict=True)),
+        **dict(zip(("mri_width", "mri_depth", "mri_height"), shape, strict=True)),
     }

@@ -26,7 +26,7 @@ def peak_rows(
     result: Result, peaks: Floats, head_to_mesh: Floats, times: Floats, condition: str
 ) -> list[dict[str, Any]]:
     """Describe each peak at the time of its largest moment. Collective."""
-    strengths = np.linalg.norm(peak_moments(result, peaks), axis=1) if len(peaks) else []
+    strengths = np.linalg.norm(peak_moments(result, peaks), axis=1) if len(peaks) else peaks
     places = 1e3 * np.hstack([peaks, transformed(head_to_mesh, peaks)])
     return [
         dict(
@@ -74,3 +74,22 @@ def describe_posterior(posterior: Posterior, peaks: Floats) -> dict[str, Any]:
         "warnings": posterior.warnings,
         "settings": posterior.settings,
     }
+
+
+def as_text(rows: list[dict[str, Any]], frame: str, posterior: Posterior | None) -> str:
+    """Return the findings as a few lines for the terminal."""
+    lines = ["", f"Peaks in the {frame} frame, strongest first:" if rows else "No source stands out."]
+    form = "{peak:>3}  ({x_mm:6.1f}, {y_mm:6.1f}, {z_mm:6.1f}) mm  {moment_nAm:7.1f} nA·m at {time_ms:.0f} ms"
+    lines += [form.format(**row) for row in rows]
+    if posterior is not None:
+        lines += ["", "Sources, with the radius that holds 90% of the draws:"] * bool(posterior.sources)
+        for number, source in enumerate(posterior.sources, 1):
+            x, y, z = 1e3 * source.position
+            lines.append(
+                f"{number:>3}  ({x:6.1f}, {y:6.1f}, {z:6.1f}) mm ± {1e3 * source.radius:4.1f} mm  "
+                f"probability {source.probability:.2f}  R-hat {source.rhat:.3f}  ESS {source.ess:.0f}"
+            )
+        verdict = "agree" if posterior.converged else "disagree"
+        lines.append(f"The chains {verdict}: R-hat is at most {posterior.max_rhat:.3f}.")
+        lines += [f"Warning: {warning}" for warning in posterior.warnings]
+    return "\n".join([*lines, ""])

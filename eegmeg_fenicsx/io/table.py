@@ -11,8 +11,9 @@ from eegmeg_fenicsx.io.text import read_text
 MISSING = ("", "n/a", "na", "#n/a", "null", "none", "-")
 _NUMBER = re.compile(r"[+\-−–]?(\d+([.,]\d+)?|\d+\.|[.,]\d+)([ed][+\-−]?\d+)?", re.IGNORECASE | re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#+|%+|//)")
+_COMMENT = re.compile(r"\s*(#+|%+|//|```)")
 _SPACES = " "
+_LARGEST_FILE = 2e6
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def is_numeric(cell: str) -> bool:
 
 def read_table(path: Path) -> Table:
     """Split with the delimiter that gives the most rows of three numbers. Blank rows are left out."""
+    if (size := path.stat().st_size) > _LARGEST_FILE:
+        raise ValueError(f"with {size / 1e6:.0f} MB it is far too large")
     lines = read_text(path).split("\n")
     tables = [
         Table(_split(path, lines, delimiter), delimiter) for delimiter in ("\t", ";", ",", "|", _SPACES)
@@ -83,14 +86,16 @@ def _split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
         comment = _COMMENT.match(line)
         line = re.sub(r"[^\S\t]", " ", line[comment.end() if comment else 0 :].replace("\u200b", ""))
         if delimiter == _SPACES:
-            line = line.replace("\t", " ").strip()
+            line = line.replace("\t", " ").strip().rstrip(",;")
+            # A spreadsheet reads such a line as one cell, and may quote it.
+            line = re.sub(r'^"([^"]*)"$', r"\1", line)
         cells = [_bare(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             rows.append(Row(path, number, tuple(cells), bool(comment)))
     # A spreadsheet's table need not start in its first column.
-    filled = [row for row in rows if row.numbers() >= 3]
+    filled = [row for row in rows if sum(map(bool, row.cells)) >= 3]
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in filled), default=0)
     return [
         row if any(row.cells[:margin]) else Row(path, row.line, row.cells[margin:], row.comment)

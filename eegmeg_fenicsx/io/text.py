@@ -10,6 +10,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 UNDECODED = "\ufffd"
 
 
@@ -25,4 +26,5 @@ def read_text(path: Path) -> str:
     text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError("it is not a text file")
-    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+    text = text if text.isascii() else unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
