@@ -1,14 +1,20 @@
 #!/usr/bin/env bash
-# Replay the Dockerfile without a container engine, in a clean Debian root, and run its default command.
-# Usage, as root: docker/replay.sh ROOT. The results are left in ROOT/results.
+# Replay the Dockerfile without a container engine, in a clean Debian root. As root:
+#   docker/replay.sh build ROOT             make the new folder ROOT and run the build steps in it
+#   docker/replay.sh run ROOT [COMMAND...]  run the default command, or another; results go to ROOT/results
 set -euo pipefail
-root=$(realpath --canonicalize-missing "${1:?name a new folder for the root}")
-cd "$(dirname "$0")/.."
 
-if [[ -e $root ]]; then
-  echo "$root exists. Name a new folder." >&2
+fail() {
+  echo "$*" >&2
   exit 1
-fi
+}
+
+[[ $# -ge 2 && $1 =~ ^(build|run)$ ]] || fail "Usage: $0 build ROOT, then $0 run ROOT [COMMAND...]"
+action=$1 root=$(realpath --canonicalize-missing "$2")
+shift 2
+[[ $action == run || ! -e $root ]] || fail "$root exists. Name a new folder."
+[[ $action == build || -d $root/results ]] || fail "$root has not been built."
+cd "$(dirname "$0")/.."
 
 environment=(PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/root)
 folder=/
@@ -27,14 +33,19 @@ inside() {
 
 while read -r instruction arguments; do
   [[ $instruction =~ ^[A-Z]+$ ]] || continue
-  echo "== $instruction $arguments"
+  if [[ $action == run ]]; then
+    [[ $instruction =~ ^(FROM|COPY|RUN)$ ]] && continue
+  else
+    [[ $instruction == CMD ]] && continue
+    echo "== $instruction $arguments"
+  fi
   read -ra words <<<"$arguments"
   case $instruction in
     FROM)
-      [[ $arguments == *debian:13.* ]]
+      [[ $arguments == *debian:13.* ]] || fail "This script can replay only Debian 13."
       debootstrap --variant=minbase trixie "$root" >/dev/null
       # Trust what this machine trusts, as a build behind a proxy must.
-      cp --recursive --parents /usr/local/share/ca-certificates "$root"
+      [[ ! -d /usr/local/share/ca-certificates ]] || cp -r --parents /usr/local/share/ca-certificates "$root"
       ;;
     WORKDIR) mkdir -p "$root$arguments" && folder=$arguments ;;
     COPY) git ls-files -z "${words[@]::${#words[@]}-1}" | xargs -0 cp --parents --target-directory "$root$folder" ;;
@@ -42,7 +53,11 @@ while read -r instruction arguments; do
     ENV) environment+=("${words[@]//\$PATH/${environment[0]#PATH=}}") ;;
     USER) user=$arguments ;;
     VOLUME) ;;
-    CMD) read -ra words <<<"${arguments//[\[\]\",]/}" && inside "${words[@]}" ;;
-    *) echo "This script cannot replay $instruction." >&2 && exit 1 ;;
+    CMD)
+      read -ra words <<<"${arguments//[\[\]\",]/}"
+      (($#)) && words=("$@")
+      inside "${words[@]}"
+      ;;
+    *) fail "This script cannot replay $instruction." ;;
   esac
 done <docker/Dockerfile
