@@ -88,6 +88,8 @@ def forward(
         raise typer.BadParameter("--grid and --sources exclude each other. Give one.")
     given = options.conductivities(conductivity or [])
 
+    import numpy as np
+
     from eegmeg_fenicsx.io import forward_model, heads, mne_forward
     from eegmeg_fenicsx.io.atomic import check_writable
     from eegmeg_fenicsx.io.coregistration import coregister, read_sensors_and_transform
@@ -109,7 +111,7 @@ def forward(
     cap, registration = from_root(
         comm, lambda: read_sensors_and_transform(sensors, trans, sensor_unit, only, heads.is_template(head))
     )
-    cap = cap.without_contacts() if as_fif else cap
+    cap = cap.for_mne_forward() if as_fif else cap
     spaces = from_root(comm, lambda: read_source_spaces(sources)) if sources else options.metres(grid)
     file = on_root(comm, lambda: heads.read_mesh(head, options.metres(size), unit))
     model, axes = heads.make_head(file, head, given, source_tissue, comm), comm.bcast(file and file.axes)
@@ -129,7 +131,7 @@ def forward(
         lead = groups.lead_field(model, currents, spaces, degree)
     lead, scalp = replace(lead, metadata={**lead.metadata, "inputs": inputs}), model.scalp
     if as_fif:
-        whole = mne_forward.to_forward(lead, cap.info, spaces)
+        whole = mne_forward.to_forward(lead, cap.info, spaces, np.float32)  # as FIF stores it
         on_root(comm, lambda: mne_forward.write_forward(output, whole, scalp))
     else:
         from eegmeg_fenicsx.io.lead_field_file import write_lead_field

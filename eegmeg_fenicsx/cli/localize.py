@@ -144,7 +144,7 @@ def localize(
         found["files"] = from_root(comm, lambda: sorted([SUMMARY, *(file.name for file in folder.iterdir())]))
         em.write_summary(folder / SUMMARY, found)
 
-    log.info(summary.as_text(rows, frame, results.get("posterior")))
+    log.info(summary.as_text(rows, frame, results[headline]))
     log.info(f"Wrote {output}: {', '.join(found['files'])}.")
 
 

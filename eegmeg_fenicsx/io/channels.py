@@ -90,7 +90,7 @@ def match_channels(
     frame = _to_recording_frame(lead, info)
     matched = replace(lead, local=picking @ lead.local, names=tuple(names), kinds=tuple(used_kinds))
     counts = ", ".join(f"{used_kinds.count(kind)} {kind}" for kind in dict.fromkeys(used_kinds))
-    log.info(f"Channels: {counts}; {len(bad)} bad; {removed} directions projected out; {evoked.nave} trials.")
+    log.info(f"Channels: {counts}; {len(bad)} bad; projected out: {removed}; trials: {evoked.nave}.")
     known = {name: lead.metadata.get("electrodes", {}).get(lead.names[rows[name]]) for name in names}
     return Matched(
         in_head_frame(matched, frame),

@@ -71,7 +71,7 @@ def make_forward(
     if not (meg or eeg):
         raise ValueError("meg and eeg are both False, which leaves no channel.")
     only = None if meg and eeg else "meg" if meg else "eeg"
-    sensors = from_root(head.comm, lambda: _sensors_of(info, only).without_contacts())
+    sensors = from_root(head.comm, lambda: _sensors_of(info, only).for_mne_forward())
     registration = None if trans is None else from_root(head.comm, lambda: read_registration(trans))
     if isinstance(src, str | os.PathLike):
         src = from_root(head.comm, partial(source_spaces.read_source_spaces, src))
@@ -80,7 +80,9 @@ def make_forward(
     groups = SensorGroups.place(head, sensors, placement, radius, impedance)
     sources, spaces = make_sources(head, src, placement, tolerance=tolerance)
     lead = groups.lead_field(head, sources, spaces, degree, petsc_options)
-    return head.comm.bcast(to_forward(lead, sensors.info, spaces))
+    forward = head.comm.bcast(to_forward(lead, sensors.info, spaces))
+    forward["_orig_sol"] = forward["_orig_sol"].copy()
+    return forward
 
 
 def fit_template(
@@ -123,6 +125,8 @@ def make_sources(
         # With three tissues or fewer the sources' own borders on the skull, where no cortex is.
         margin = _SKULL_MARGIN * (len(head.tags) <= 3) if margin is None else margin
         sources = DipoleSources.grid(head, float(src), margin=margin)
+        if len(sources.positions) == 1:
+            raise ValueError(f"a grid of {1e3 * src:g} mm has only one point in the head. Use a finer one.")
     kind = "dipoles" if sources.components == 3 else "Raviart–Thomas functions"
     log.info(f"Sources: {len(sources.positions):,} {kind}.")
     if not isinstance(src, mne.SourceSpaces):

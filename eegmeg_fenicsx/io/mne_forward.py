@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 from mne.io.constants import FIFF
+from numpy.typing import NDArray
 
 from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Floats
@@ -13,7 +14,7 @@ from eegmeg_fenicsx.backend import MPI
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io import source_spaces
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
-from eegmeg_fenicsx.io.frames import head_to_mesh, in_head_frame
+from eegmeg_fenicsx.io.frames import head_to_mesh
 from eegmeg_fenicsx.io.mne_bem import append_scalp
 from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.recordings import require_fif
@@ -51,13 +52,24 @@ def require_forward_fits(entries: float, comm: Comm) -> None:
             f"The lead field takes about {4 * entries / 1e9:,.1f} GB as FIF, which holds 2 GB. {remedy}"
         )
     on_root(
-        comm, lambda: require_memory(MPI.COMM_SELF, 40 * entries, "Writing the lead field as FIF", remedy)
+        comm, lambda: require_memory(MPI.COMM_SELF, 24 * entries, "Writing the lead field as FIF", remedy)
     )
 
 
-def to_forward(lead: LeadField, info: mne.Info, spaces: mne.SourceSpaces) -> mne.Forward | None:
+def to_forward(
+    lead: LeadField, info: mne.Info, spaces: mne.SourceSpaces, dtype: type = np.float64
+) -> mne.Forward | None:
     """Gather on rank 0, with MEG before EEG as MNE orders them. `spaces` are in the mesh's frame."""
-    parts = lead.comm.gather(in_head_frame(lead).local)
+    picks = [mne.pick_types(info, **{kind: True}, ref_meg=False, exclude=[]) for kind in ("meg", "eeg")]
+    info = mne.pick_info(info, np.concatenate(picks).astype(int), verbose="error")
+    axes = head_to_mesh(lead)[:3, :3] if lead.components == 3 else np.eye(1)
+    # Row by row, since each copy of a large lead field takes longer than the arithmetic.
+    local: NDArray[Any] = np.empty((info["nchan"], lead.local.shape[1]), dtype)
+    for row, name in zip(local, info["ch_names"], strict=True):
+        row[:] = (lead.local[(lead.names or ()).index(name)].reshape(-1, len(axes)) @ axes).ravel()
+    if lead.comm.size == 1:
+        return _forward(local, lead, info, spaces)
+    parts = lead.comm.gather(local)
     return on_root(lead.comm, lambda: _forward(np.hstack(parts), lead, info, spaces))
 
 
@@ -122,16 +134,11 @@ def _whole_lead_field(forward: Any) -> LeadField:
 
 
 def _forward(gain: Floats, lead: LeadField, info: mne.Info, spaces: mne.SourceSpaces) -> mne.Forward:
-    picks = np.concatenate(
-        [mne.pick_types(info, **{kind: True}, ref_meg=False, exclude=[]) for kind in ("meg", "eeg")]
-    )
-    picked = mne.pick_info(info, picks.astype(int), verbose="error")
-    gain = gain[[list(lead.names or ()).index(name) for name in picked["ch_names"]]]
     to_head = mne.Transform("mri", "head", np.linalg.inv(head_to_mesh(lead)))
     spaces = source_spaces.moved(spaces, to_head["trans"], FIFF.FIFFV_COORD_HEAD)
     inputs, free = lead.metadata.get("inputs", {}), lead.components == 3
     forward_info = mne.Info(
-        **{key: picked[key] for key in ("chs", "ch_names", "nchan", "comps", "dev_head_t", "bads")},
+        **{key: info[key] for key in ("chs", "ch_names", "nchan", "comps", "dev_head_t", "bads")},
         mri_head_t=to_head,
         mri_file=str(inputs.get("trans") or "none"),
         mri_id=None,
@@ -145,7 +152,7 @@ def _forward(gain: Floats, lead: LeadField, info: mne.Info, spaces: mne.SourceSp
             "data": gain,
             "nrow": len(gain),
             "ncol": gain.shape[1],
-            "row_names": picked["ch_names"],
+            "row_names": info["ch_names"],
             "col_names": [],
         },
         sol_grad=None,
@@ -159,7 +166,7 @@ def _forward(gain: Floats, lead: LeadField, info: mne.Info, spaces: mne.SourceSp
         mri_head_t=to_head,
         source_rr=source_spaces.used(spaces, "rr"),
         source_nn=np.tile(np.eye(3), (len(lead.positions), 1)) if free else source_spaces.used(spaces, "nn"),
-        _orig_sol=gain.copy(),
+        _orig_sol=gain,
         _orig_sol_grad=None,
         _orig_source_ori=orientation,
     )

@@ -23,7 +23,8 @@ def require_fif(path: Path) -> None:
 
 
 def read_info(path: PathLike) -> mne.Info:
-    with reading(path, "a recording", folder=True) as path:
+    remedy = "Give a complete recording, a table of electrodes such as a .csv file, or a montage's name."
+    with reading(path, "a recording", remedy, folder=True) as path:
         if suffix(path) != ".fif":
             return _read_continuous_or_epochs(path).info
         require_fif(path)
@@ -83,6 +84,8 @@ def _read_any(path: Path) -> Any:
 
 def _read_averages(path: Path) -> list[mne.Evoked]:
     averages = mne.read_evokeds(path, proj=False, allow_maxshield="yes", verbose="error")
+    if not averages:
+        raise ValueError("Could not find evoked data")
     return [each for each in averages if each.kind == "average"] or averages
 
 
@@ -94,7 +97,9 @@ def _read_continuous_or_epochs(path: Path) -> Any:
     options = {"allow_maxshield": "yes"} if suffix(path) == ".fif" else {}
     try:
         return mne.io.read_raw(path, verbose="error", **options)
-    except TypeError:
+    except (TypeError, ValueError) as error:
+        if str(error).startswith("Unsupported file type"):
+            raise ValueError(f"MNE reads no recordings that end with '{path.suffix}'") from error
         if suffix(path) != ".set":
             raise
         return mne.read_epochs_eeglab(path, verbose="error")

@@ -62,8 +62,13 @@ class SensorFile:
     def positions(self, *kinds: str) -> Floats:
         return np.reshape([self.info["chs"][pick]["loc"][:3] for pick in self.picks(*kinds)], (-1, 3))
 
-    def without_contacts(self) -> "SensorFile":
-        """Leave out sEEG and ECoG, which MNE's forward solutions cannot hold."""
+    def for_mne_forward(self) -> "SensorFile":
+        """Leave out sEEG and ECoG, and refuse names that MNE's forward solutions cannot hold."""
+        if unfit := [name for name in self.info["ch_names"] if not name.isascii() or ":" in name]:
+            raise FileError(
+                f"{self.label} has the channel '{unfit[0]}', but an MNE forward solution holds only ASCII "
+                "names without a colon. Rename it, or write a .h5 file."
+            )
         if not (contacts := self.names(*CONTACT_KINDS)):
             return self
         cause = f"{self.label} has intracranial contacts, which an MNE forward solution cannot hold"

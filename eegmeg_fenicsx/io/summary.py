@@ -20,6 +20,8 @@ PEAK_COLUMNS = (
     "time_ms",
     "condition",
 )
+_PEAKS_SHOWN = 8
+_NEXT_TO_NOTHING = 0.01
 
 
 def peak_rows(
@@ -76,12 +78,15 @@ def describe_posterior(posterior: Posterior, peaks: Floats) -> dict[str, Any]:
     }
 
 
-def as_text(rows: list[dict[str, Any]], frame: str, posterior: Posterior | None) -> str:
+def as_text(rows: list[dict[str, Any]], frame: str, result: Result) -> str:
     """Return the findings as a few lines for the terminal."""
-    lines = ["", f"Peaks in the {frame} frame, strongest first:" if rows else "No source stands out."]
+    lines = ["", f"Peaks in the {frame} frame, strongest first:"]
     form = "{peak:>3}  ({x_mm:6.1f}, {y_mm:6.1f}, {z_mm:6.1f}) mm  {moment_nAm:7.1f} nA·m at {time_ms:.0f} ms"
-    lines += [form.format(**row) for row in rows]
-    if posterior is not None:
+    lines += [form.format(**row) for row in rows[:_PEAKS_SHOWN]]
+    lines.append(f"The currents explain {result.explained:.0%} of the whitened data.")
+    if result.explained < _NEXT_TO_NOTHING:
+        lines.append("Warning: No source stands out from the noise, so the peaks mean little.")
+    if isinstance(posterior := result, Posterior):
         lines += ["", "Sources, with the radius that holds 90% of the draws:"] * bool(posterior.sources)
         for number, source in enumerate(posterior.sources, 1):
             x, y, z = 1e3 * source.position

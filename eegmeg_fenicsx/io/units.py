@@ -28,7 +28,7 @@ def choose_unit(
             f"Scale it, or state its unit with {option}."
         )
     millimetres = 1e3 * METRES[unit] * size
-    if fitting not in (None, unit) and not (given and 5 <= millimetres <= 1000):
+    if fitting not in (None, unit) and not 5 <= millimetres <= 1000:
         raise ValueError(
             f"in {unit}, as {option if given else 'the file'} says, it is {millimetres:.4g} mm across, "
             f"which is no head's size. In {fitting} it would be: give {option} {fitting}."

@@ -71,9 +71,7 @@ def test_two_ranks_and_hdf5_give_the_same_peak(launch, truth_mm):
 def test_forward_keeps_the_tables_order_and_takes_its_options(eegmeg, truth_mm, capsys):
     cap = dict(reversed(user_files.cap().items()))
     user_files.write_table(Path("cap.csv"), {"REF": cap["E1"]} | cap)
-    eegmeg(
-        "forward HEAD --sensors cap.csv --conductivity Brain=0.33,2=0.01 --source-tissue 1 --radius 3 -o cap.h5"
-    )
+    eegmeg("forward HEAD --sensors cap.csv --conductivity Brain=0.33,2=0.01 --radius 3 -o cap.h5")
     assert "brain (1) 0.33, skull (2) 0.01, scalp (3) 0.3" in capsys.readouterr().out
     lead = em.read_lead_field("cap.h5")
     head = em.read_head(list(Path().glob("*.surf")), size=0.016, conductivity={1: 0.33, 2: 0.01})
@@ -85,6 +83,19 @@ def test_forward_keeps_the_tables_order_and_takes_its_options(eegmeg, truth_mm, 
     np.testing.assert_allclose(
         lead.to_numpy(), expected - expected.mean(axis=0), atol=1e-5 * np.abs(expected).max()
     )
+
+
+def test_intracranial_contacts_from_bids(eegmeg, truth_mm):
+    rows = [f"A{n}\t{10 + 4 * n}\t5\t20" for n in range(6)]
+    Path("sub-1_electrodes.tsv").write_text("\n".join(["name\tx\ty\tz", *rows]))
+    Path("sub-1_coordsystem.json").write_text('{"iEEGCoordinateSystem": "ACPC", "iEEGCoordinateUnits": "mm"}')
+    eegmeg("forward HEAD --sensors sub-1_electrodes.tsv --grid 30 -o depth.h5")
+    lead, head = em.read_lead_field("depth.h5"), em.read_head(list(Path().glob("*.surf")), size=0.016)
+    contacts = em.Contacts([[0.01 + 0.004 * n, 0.005, 0.02] for n in range(6)])
+    expected = em.compute_lead_field(head, contacts, em.DipoleSources(head, lead.positions))
+    np.testing.assert_allclose(lead.to_numpy(), expected.to_numpy(), rtol=1e-6)
+    eegmeg("check HEAD --sensors sub-1_electrodes.tsv")
+    assert Path("sensors.png").is_file()
 
 
 def test_eeg_alone_with_a_montage_and_the_template(eegmeg, tmp_path, monkeypatch):
@@ -107,11 +118,13 @@ def test_eeg_alone_with_a_montage_and_the_template(eegmeg, tmp_path, monkeypatch
 
 def test_the_sample_subject_in_two_commands(eegmeg, data_dir, tmp_path, monkeypatch):
     monkeypatch.chdir(data_dir / "sample_subject")
-    forward = "forward inner_skull.surf outer_skull.surf outer_skin.surf --sensors sample-ave.fif.gz --trans sample-trans.fif"
+    forward = "forward inner_skull.surf outer_skull.surf outer_skin.surf"
+    forward += " --sensors sample-ave.fif.gz --trans sample-trans.fif"
     eegmeg(f"{forward} --grid 7 -o {tmp_path}/grid-fwd.fif")
     eegmeg(
-        f"localize sample-ave.fif.gz --lead-field {tmp_path}/grid-fwd.fif --cov sample-cov.fif.gz --condition "
-        f"'Right Auditory' --window 70 120 --baseline -200 0 --bad 'MEG 2443' --bad 'EEG 053' -o {tmp_path}"
+        f"localize sample-ave.fif.gz --lead-field {tmp_path}/grid-fwd.fif --cov sample-cov.fif.gz "
+        "--condition 'Right Auditory' --window 70 120 --baseline -200 0 --bad 'MEG 2443' --bad 'EEG 053' "
+        f"-o {tmp_path}"
     )
     assert np.linalg.norm(summary(tmp_path)["peaks_mm"][0] - AUDITORY_MM) < 20
 
@@ -150,7 +163,7 @@ def test_the_real_recording_demo(data_dir, tmp_path, monkeypatch):
 
 def test_demo_passes_its_options_to_the_script(eegmeg, monkeypatch, tmp_path):
     calls = []
-    monkeypatch.setattr(sys, "argv", [])
+    monkeypatch.setattr(sys, "argv", ["eegmeg"])
     monkeypatch.setattr(
         runpy, "run_path", lambda script, run_name: calls.append((Path(script), sys.argv[1:]))
     )

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 import typer
 
+import eegmeg_fenicsx as em
+
 FORWARD = "forward HEAD -o egg-fwd.fif --sensors"
 LOCALIZE = "localize egg-ave.fif -o out"
 FILES = "--lead-field egg-fwd.fif --cov egg-cov.fif"
@@ -28,7 +30,7 @@ def contents():
         (f"{FORWARD} cap.csv --trans egg-trans.fif", "cap.csv.*egg-trans.fif.*does not fit"),
         (f"{FORWARD} cap.csv --radius 40", "cap.csv.*overlap"),
         (f"{FORWARD} cap.csv --grid 0.05", "GB.*coarser grid"),
-        (f"{FORWARD} cap.csv --grid 500", "no point|1 source"),
+        (f"{FORWARD} cap.csv --grid 500", "only one point"),
         (f"{FORWARD} cap.csv --grid nan", "above zero"),
         (f"{FORWARD} cap.csv --grid 7 --sources egg-fwd.fif", "exclude each other"),
         (f"{FORWARD} cap.csv --sources egg-ave.fif", "egg-ave.fif as a source space"),
@@ -48,6 +50,15 @@ def test_bad_input_is_named_and_changes_nothing(eegmeg, truth_mm, line, message)
     with pytest.raises((ValueError, OSError, MemoryError, typer.BadParameter), match=message):
         eegmeg(line)
     assert contents() == before
+
+
+@pytest.mark.parametrize("name", ["Fü1", "a:b"])
+def test_names_that_fif_cannot_hold_go_to_hdf5(eegmeg, truth_mm, name):
+    Path("cap.csv").write_text(Path("cap.csv").read_text().replace("E1,", f"{name},"), encoding="utf-8")
+    with pytest.raises(ValueError, match=rf"cap\.csv has the channel '{name}'.*\.h5"):
+        eegmeg(f"{FORWARD} cap.csv")
+    eegmeg("forward HEAD --sensors cap.csv --grid 30 -o cap.h5")
+    assert em.read_lead_field("cap.h5").names[0] == name
 
 
 @pytest.mark.parametrize("name", ["egg-ave.fif", "egg-cov.fif", "egg-fwd.fif"])
