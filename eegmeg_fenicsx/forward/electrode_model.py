@@ -95,7 +95,7 @@ def _contact_mesh(head: HeadModel, electrodes: Ints, vertices: Ints) -> tuple[do
 
 
 def _projected(contact: Contact, facet_of: Ints, facets: Floats, element: Any) -> Floats:
-    """Return, for each of the facets (n, 3, 3), the coefficients of its covered part in the element's basis."""
+    """Project the covered part of each of the facets (n, 3, 3) onto the basis of `element`."""
     rule, weights = basix.make_quadrature(basix.CellType.triangle, 2 * element.degree)
     values = element.tabulate(0, rule)[0, :, :, 0]
     edges = facets[:, 1:] - facets[:, :1]

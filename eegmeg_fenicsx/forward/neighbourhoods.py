@@ -11,8 +11,8 @@ from eegmeg_fenicsx.head.facets import cell_facets
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.parallel import concatenated, exchange
 
-# Cells around a dipole. More are taken where few of them connect to it, as in a thin fold.
-_CELL_COUNTS = (32, 128, 512)
+# Cells around a dipole, by order. More are taken where few of them connect to it, as in a thin fold.
+_CELL_COUNTS = {2: (32, 128, 512), 3: (48, 128, 512)}
 _ENTRIES_AT_ONCE = 1 << 19
 
 
@@ -28,7 +28,7 @@ def spread_dipoles(
     """
     entries = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))]
     pending = hosts >= 0
-    for count in _CELL_COUNTS:
+    for count in _CELL_COUNTS[order]:
         for tag in head.source_tags:
             chosen = np.flatnonzero(pending)
             chosen = chosen[head.cell_tissues[hosts[chosen]] == tag]

@@ -20,7 +20,7 @@ _REPEATS = np.array(
     [1] * 3 + [len(set(pair)) for pair in _PAIRS.T] + [[1, 3, 6][len(set(t)) - 1] for t in _TRIPLES.T]
 )
 # Higher moments give way where matching them would take large fluxes, as in a thin cortex.
-_SLACK = np.repeat([1e-13, 1e-6, 1e-2], [3, 6, 10])
+_SLACK = np.repeat([1e-13, 1e-6, 3e-4], [3, 6, 10])
 
 
 def cell_moments(corners: Floats) -> Floats:

@@ -44,3 +44,9 @@ class TetMesh:
     tags: Ints
     names: Mapping[int, str] = field(default_factory=dict)
     tensors: Floats | None = None
+
+
+def require_metres(width: float) -> None:
+    """Refuse a head in centimetres or millimetres, but not a unit sphere made for a test."""
+    if width > 4:
+        raise ValueError(f"The head is over {width:.0f} m wide. Its coordinates must be in metres.")

@@ -11,7 +11,7 @@ import numpy as np
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.head.conductivity import Conductivity, cell_conductivities, cellwise_function
 from eegmeg_fenicsx.head.facets import AIR, Facets, find_interfaces, gather_surface, outer_triangles
-from eegmeg_fenicsx.head.geometry import Surface, TetMesh
+from eegmeg_fenicsx.head.geometry import Surface, TetMesh, require_metres
 from eegmeg_fenicsx.parallel import Comm, concatenated, summed
 
 
@@ -58,6 +58,7 @@ class HeadModel:
         self.point_numbers: Ints = np.asarray(geometry.input_global_indices)
         self.cells: Ints = geometry.dofmaps[0][: mesh.topology.index_map(3).size_local]
         self.cell_numbers: Ints = np.asarray(mesh.topology.original_cell_index)[: len(self.cells)]
+        require_metres(max(self.comm.allgather(np.ptp(self.points, axis=0).max() if len(self.points) else 0)))
         self.cell_tissues = self._tag_of_each_cell()
         self.tags = tuple(sorted(set().union(*self.comm.allgather(np.unique(self.cell_tissues).tolist()))))
         self.names = {tag: name for tag, name in (names or {}).items() if tag in self.tags}

@@ -8,7 +8,7 @@ from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.head.cache import cached_mesh
 from eegmeg_fenicsx.head.distribute import distribute
-from eegmeg_fenicsx.head.geometry import Surface, TetMesh
+from eegmeg_fenicsx.head.geometry import Surface, TetMesh, require_metres
 from eegmeg_fenicsx.head.meshing import checked_size
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.head.remeshing import vertex_count
@@ -31,6 +31,7 @@ def sphere_head(
     shells = np.atleast_1d(arrays.finite(radii, "radii"))
     if shells.ndim != 1 or not len(shells) or (np.diff(shells, prepend=0) <= 0).any():
         raise ValueError(f"radii must be positive and grow from the innermost, not {shells.tolist()}.")
+    require_metres(2 * shells[-1])
     values = np.atleast_1d(arrays.finite(conductivities, "conductivities"))
     if len(values) != len(shells):
         raise ValueError(f"There are {len(values)} conductivities for {len(shells)} radii.")

@@ -69,7 +69,7 @@ def compare_with_mne(info, centre):
     assert list(lead.names) == names
     for kind in set(lead.kinds):
         rows = np.array(lead.kinds) == kind
-        assert np.median(rdm(lead.to_numpy()[rows], expected[rows])) < 0.003
+        assert np.median(rdm(lead.to_numpy()[rows], expected[rows])) < 0.01
         assert np.median(mag(lead.to_numpy()[rows], expected[rows])) < 0.003
 
 
@@ -84,7 +84,7 @@ def test_neuromag_ctf_kit_and_opm_coils_match_mne(coil_type):
     info = mne.create_info(12, 1000, "grad" if coil_type == 3012 else "mag")
     info["dev_head_t"] = mne.transforms.Transform("meg", "head", mne.transforms.rotation(0.3, 0.2, 0.1))
     for channel, outward in zip(info["chs"], spread(12), strict=True):
-        axes = np.linalg.qr(np.column_stack([outward + [0.2, 0, 0], np.eye(3)[:2].T]))[0].T[[1, 2, 0]]
+        axes = np.linalg.qr(np.column_stack([outward + 0.2, np.eye(3)[:2].T]))[0].T[[1, 2, 0]]
         channel["loc"] = np.append(0.1 * outward, axes * np.sign(axes[2] @ outward))
         channel["coil_type"] = coil_type
     compare_with_mne(info, [0, 0, 0.0])

@@ -1,0 +1,79 @@
+"""How time and memory change with ranks, sources and cells. Run it without mpirun, on an idle machine.
+
+python benchmarks/forward_scaling.py speed-up | memory | growth
+"""
+
+import argparse
+import json
+import sys
+import warnings
+
+import numpy as np
+from forward_large import make_sensors
+from measuring import own_peak_gb, run_measured, timed
+
+import eegmeg_fenicsx as em
+
+
+def work(size: float, spacing: float, draws: int) -> None:
+    """Compute a lead field of 370 sensors and run four chains; print the figures as JSON."""
+    sensors, warm = list(make_sensors(64)), em.template_head(size=0.008)
+    em.compute_lead_field(warm, sensors[0], em.DipoleSources(warm, [0, 0, 0]), 2)  # loads the kernels
+    head, comm = em.template_head(size=size / 1e3), warm.comm
+    figures: dict = {"cells": head.cell_count}
+    with timed(comm, figures, "lead field"):
+        lead = em.compute_lead_field(head, sensors, em.DipoleSources.grid(head, spacing / 1e3))
+    figures |= {"sources": len(lead.positions), "GB": comm.allgather(round(own_peak_gb(), 2))}
+    figures["norm"] = np.sqrt(comm.allreduce(np.sum(lead.local[:64] ** 2)))
+    if draws:
+        warnings.simplefilter("ignore", em.SamplingWarning)
+        truth = np.array([0.03, 0.01, 0.04])
+        signal = em.compute_lead_field(warm, sensors, em.DipoleSources(warm, truth)).to_numpy() @ [0, 1e-8, 0]
+        kinds = np.array(lead.kinds)
+        noise = 0.1 * np.array([np.abs(signal[kinds == kind]).max() for kind in kinds])
+        data = signal + noise * np.random.default_rng(0).standard_normal(len(noise))
+        em.sample(lead, data, noise, draws=10, warmup=10)  # loads the kernels
+        with timed(comm, figures, "chains"):
+            posterior = em.sample(lead, data, noise, draws=draws, chains=4)
+        figures["peak"] = (1e3 * em.find_peaks(posterior, 1)[0]).round(1).tolist()
+    if comm.rank == 0:
+        print(json.dumps(figures))
+
+
+def measure(size: float, spacing: float, draws: int = 0, ranks: int = 1) -> dict:
+    command = [sys.executable, __file__, "work", size, spacing, draws]
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    figures = json.loads(run_measured(command, ranks, **one_thread)[2].splitlines()[-1])
+    print(f"{ranks} rank(s): {figures}", flush=True)
+    return figures
+
+
+def speed_up() -> None:
+    one, two = (measure(4, 7, 1000, ranks) for ranks in (1, 2))
+    print(f"The lead fields' norms differ by {abs(one['norm'] / two['norm'] - 1):.0e}")
+    for parts in (["lead field"], ["chains"], ["lead field", "chains"]):
+        ratio = sum(one[part] for part in parts) / sum(two[part] for part in parts)
+        print(f"{' and '.join(parts)}: {ratio:.2f} times faster on 2 ranks")
+
+
+def memory() -> None:
+    for ranks in (1, 2, 4, 8):
+        measure(3.05, 3, ranks=ranks)
+
+
+def growth() -> None:
+    base, sources, cells = measure(6, 7), measure(6, 3.25), measure(2.7, 7)
+    for name, more in (("sources", sources), ("cells", cells)):
+        print(
+            f"{more[name] / base[name]:.1f} times the {name}: {more['lead field'] / base['lead field']:.1f} times the time"
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["work"]:
+        work(float(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
+    else:
+        studies = {"speed-up": speed_up, "memory": memory, "growth": growth}
+        parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+        parser.add_argument("study", choices=studies)
+        studies[parser.parse_args().study]()

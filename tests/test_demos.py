@@ -1,0 +1,54 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+def run_on_two_ranks(script, *arguments):
+    command = [
+        Path(sys.executable).with_name("mpirun"),
+        "-n",
+        "2",
+        sys.executable,
+        DEMOS / script,
+        *arguments,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=280, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_extensions_work_on_two_ranks():
+    output = run_on_two_ranks("extend.py")
+
+    def figure(before):
+        return float(re.search(before + r" (\S+)", output)[1])
+
+    assert 1.2 < figure("above it by") < 5
+    assert figure("peaks") < 10
+    assert figure("upward moment is") == pytest.approx(8, rel=0.3)
+    # Within a factor of two of a dipole's field in unbounded tissue, which the skull reflects.
+    offset, moment = np.array([-0.05, -0.01, -0.03]), np.array([0, 4e-9, 8e-9])
+    distance = np.linalg.norm(offset)
+    unbounded = (3 * offset * (moment @ offset) / distance**2 - moment)[2] / (4 * np.pi * 0.33 * distance**3)
+    assert 0.5 < figure("probes read") / unbounded < 2
+
+
+def test_the_realistic_head_finds_its_three_sources(tmp_path):
+    output = run_on_two_ranks("realistic_head.py", "--output", tmp_path, "--draws", "200")
+    assert output.count("Localization error") == 1
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["ranks"] == 2
+    assert all(0.005 < summary["lead_field_error"][kind] < 0.05 for kind in ("eeg", "meg"))
+    runs = {(run["modality"], run["prior"], run["estimate"]): run["peaks_mm"] for run in summary["runs"]}
+    assert len(runs) == 12
+    assert cdist(summary["truth_mm"], runs["eeg+meg", "inverse_gamma", "cm"][:3]).min(axis=1).max() < 15
+    assert len(list(tmp_path.glob("*.png"))) == 12
+    assert (tmp_path / "report.html").stat().st_size > 100_000
