@@ -7,8 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Floats
-from eegmeg_fenicsx.inverse.evidence import Fit, fit_evidence, source_fields
-from eegmeg_fenicsx.inverse.gain import Gain
+from eegmeg_fenicsx.inverse.evidence import Fit, blur_fields, fit_evidence, source_fields
 from eegmeg_fenicsx.inverse.problem import Problem
 from eegmeg_fenicsx.progress import log
 
@@ -40,11 +39,12 @@ def calibrate(problem: Problem, positions: Floats) -> Calibration:
     gain.transform(basis.T)
     series = basis.T @ problem.series
     components = _temporal_components(series)
-    fit = fit_evidence(gain, components, spectrum)
+    fit = fit_evidence(gain, components, spectrum, KDTree(positions))
     data = components / np.sqrt(fit.inflation)
 
     variances = 1 + fit.background * spectrum
-    values, vectors = np.linalg.eigh(np.diag(variances) + _spacing_error(gain, fit, data, positions))
+    blur = blur_fields(fit.sources, gain.sensors)
+    values, vectors = np.linalg.eigh(np.diag(variances) + blur.T @ blur)
     # Going back to the first basis removes the arbitrary choice of eigenvectors.
     whitener = basis @ (vectors / np.sqrt(values)) @ vectors.T
     inflation = _sample_inflation(fit, series, variances)
@@ -99,30 +99,3 @@ def _sample_inflation(fit: Fit, series: Floats, variances: Floats) -> float:
         return float(fit.inflation[0])
     fields = source_fields(fit.sources, len(series))
     return max(1.0, float(np.mean(series * np.linalg.solve(np.diag(variances) + fields.T @ fields, series))))
-
-
-def _spacing_error(gain: Gain, fit: Fit, data: Floats, positions: Floats) -> Floats:
-    """Return the covariance of the error made by moving each source to its nearest location.
-
-    Without it, strong data would claim a precision finer than the locations' spacing. Neighbours of
-    fixed orientation differ in direction rather than in place, so they say nothing about it.
-    """
-    covariance = np.zeros((gain.sensors, gain.sensors))
-    if gain.components == 1 or gain.count < 7 or not fit.sources:
-        return covariance
-    fields = source_fields(fit.sources, gain.sensors)
-    weights = np.linalg.solve(np.eye(len(fields)) + fields @ fields.T, fields @ data)
-    tree = KDTree(positions)
-    for source, weight in zip(fit.sources, np.split(weights, len(fit.sources)), strict=True):
-        signal = np.sqrt(source.theta) * source.block.T @ weight
-        neighbours = tree.query(positions[source.location], 7)[1][1:]
-        for block in gain.pick(gain.blocks, neighbours):
-            moved = _projected(signal, block)
-            change = moved - _projected(moved, source.block)
-            # An offset within ± half a step has a variance of 1/12, shared by an axis's two neighbours.
-            covariance += change @ change.T / (24 * data.shape[1])
-    return covariance
-
-
-def _projected(signal: Floats, block: Floats) -> Floats:
-    return block.T @ np.linalg.lstsq(block.T, signal, rcond=1e-3)[0]

@@ -7,6 +7,7 @@ activity all over the brain gives. λ ≥ 1 and ρ ≥ 0 take up whatever the no
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from eegmeg_fenicsx.arrays import Floats
@@ -19,10 +20,19 @@ _PATIENCE = 3  # the evidence may fall until the last of several sources is in
 
 @dataclass(frozen=True, eq=False)
 class FittedSource:
-    """One source of the fit: its location, its columns of M, its θ, and the log odds against its place."""
+    """One source of the fit.
+
+    Attributes:
+        location: Its number.
+        block: Its columns of M, (components, sensors).
+        blur: Rows B such that θ·BᵀB is the covariance of the error of putting it on a location.
+        theta: Its variance.
+        penalty: The log prior odds against it.
+    """
 
     location: int
     block: Floats
+    blur: Floats
     theta: float
     penalty: float
 
@@ -37,7 +47,7 @@ class Fit:
     sources: list[FittedSource] = field(default_factory=list)
 
 
-def fit_evidence(gain: Gain, data: Floats, spectrum: Floats) -> Fit:
+def fit_evidence(gain: Gain, data: Floats, spectrum: Floats, tree: KDTree) -> Fit:
     """Add sources greedily, and return the fit of the highest evidence that has any. Collective.
 
     `gain` and `data` are in the eigenbasis of G, whose eigenvalues are `spectrum`.
@@ -47,7 +57,7 @@ def fit_evidence(gain: Gain, data: Floats, spectrum: Floats) -> Fit:
     most = min(_MOST_SOURCES, gain.count, max(1, gain.sensors // (3 * gain.components)))
     while len(fit.sources) < min(most, len(best.sources) + _PATIENCE):
         for adding in (True, False):
-            scan = _Scan(gain, data / np.sqrt(fit.inflation), 1 + fit.background * spectrum)
+            scan = _Scan(gain, data / np.sqrt(fit.inflation), 1 + fit.background * spectrum, tree)
             sources = list(fit.sources)
             if adding:
                 sources.append(scan.best_source(sources))
@@ -60,40 +70,50 @@ def fit_evidence(gain: Gain, data: Floats, spectrum: Floats) -> Fit:
 
 
 def source_fields(sources: list[FittedSource], sensors: int) -> Floats:
-    """Return U, such that UᵀU is the covariance that the sources give."""
-    return np.concatenate([np.empty((0, sensors)), *(np.sqrt(s.theta) * s.block for s in sources)])
+    """Return U, such that UᵀU is the covariance that the sources give. Their blurs come last."""
+    blocks = [np.sqrt(source.theta) * source.block for source in sources]
+    return np.concatenate([*blocks, blur_fields(sources, sensors)])
+
+
+def blur_fields(sources: list[FittedSource], sensors: int) -> Floats:
+    """Return the part of `source_fields` that comes from the locations' spacing."""
+    return np.concatenate([np.empty((0, sensors)), *(np.sqrt(s.theta) * s.blur for s in sources)])
 
 
 def _refit_noise(fit: Fit, data: Floats, spectrum: Floats) -> Fit:
-    """Climb the evidence in λ, ρ and θ, with the sources held in place."""
+    """For each ρ, climb the evidence in λ and θ with the sources held in place. Return the best."""
     sensors, columns = data.shape
     precisions = 1 / (1 + _BACKGROUNDS[:, None] * spectrum)
-    parameter_cost = 0.5 * np.log(data.size)  # as in the Bayesian information criterion
+    unscaled = source_fields(fit.sources, sensors)
+    sizes = [len(source.block) for source in fit.sources] + [len(source.blur) for source in fit.sources]
+    owners = np.repeat(np.tile(np.arange(len(fit.sources)), 2), sizes if fit.sources else 0)
+    growth = np.ones((len(_BACKGROUNDS), len(fit.sources)))  # of each θ, for each ρ
     for _ in range(6 if fit.sources else 1):
-        fields = source_fields(fit.sources, sensors)
+        fields = np.sqrt(growth[:, owners, None]) * unscaled
         weighted = fields * precisions[:, None, :]
-        inner = np.eye(len(fields)) + weighted @ fields.T
-        weights = np.linalg.solve(inner, weighted @ data)
-        misfits = np.einsum("rs,rsc->rc", precisions, (data - fields.T @ weights) ** 2)
+        inverse = np.linalg.inv(np.eye(len(owners)) + weighted @ fields.mT)
+        weights = inverse @ (weighted @ data)
+        misfits = np.einsum("rs,rsc->rc", precisions, (data - fields.mT @ weights) ** 2)
         misfits += (weights**2).sum(axis=1)
         inflation = np.maximum(misfits / sensors, 1.0)
-        log_determinants = np.linalg.slogdet(inner)[1] - np.log(precisions).sum(axis=1)
-        evidence = -0.5 * (misfits / inflation + sensors * np.log(inflation)).sum(axis=1)
-        evidence -= columns / 2 * log_determinants + parameter_cost * (_BACKGROUNDS > 0)
-        best = int(evidence.argmax())
-        spread = (weights[best] ** 2 / inflation[best]).mean(axis=1) + np.diag(np.linalg.inv(inner[best]))
-        growth = [part.mean() for part in np.array_split(spread, max(1, len(fit.sources))) if len(part)]
-        sources = [replace(s, theta=s.theta * g) for s, g in zip(fit.sources, growth, strict=True)]
-        total = evidence[best] - sum(s.penalty for s in sources)
-        fit = Fit(inflation[best], float(_BACKGROUNDS[best]), total, sources)
-    return fit
+        spread = (weights**2 / inflation[:, None]).mean(axis=2) + np.diagonal(inverse, axis1=1, axis2=2)
+        for k, size in enumerate(sizes[: len(fit.sources)]):
+            growth[:, k] *= spread[:, k * size : (k + 1) * size].mean(axis=1)
+
+    evidence = -0.5 * (misfits / inflation + sensors * np.log(inflation)).sum(axis=1)
+    evidence += columns / 2 * (np.linalg.slogdet(inverse)[1] + np.log(precisions).sum(axis=1))
+    evidence -= 0.5 * np.log(data.size) * (_BACKGROUNDS > 0)  # as in the Bayesian information criterion
+    best = int(evidence.argmax())
+    sources = [replace(s, theta=s.theta * g) for s, g in zip(fit.sources, growth[best], strict=True)]
+    total = evidence[best] - sum(source.penalty for source in sources)
+    return Fit(inflation[best], float(_BACKGROUNDS[best]), total, sources)
 
 
 class _Scan:
     """Finds the location whose source adds most evidence, under noise of the given variances."""
 
-    def __init__(self, gain: Gain, data: Floats, variances: Floats) -> None:
-        self.gain, self.data, self.precision = gain, data, 1 / variances
+    def __init__(self, gain: Gain, data: Floats, variances: Floats, tree: KDTree) -> None:
+        self.gain, self.data, self.precision, self.tree = gain, data, 1 / variances, tree
         self.grams = np.empty((len(gain.blocks), gain.components, gain.components))
         for chunk in gain.chunks():
             blocks = gain.blocks[chunk]
@@ -111,10 +131,34 @@ class _Scan:
         # By moments, as the projections' covariance is S + θS² for a block S of `grams`.
         theta = squared_norms(projections) / (columns * squared_norms(grams) + 1e-300)
         inner = np.eye(gain.components) + theta[:, None, None] * grams
-        explained = theta * np.einsum("ijk,ijk->i", projections, np.linalg.solve(inner, projections))
+        weights = np.linalg.solve(inner, projections)  # α/θ
+        explained = theta * np.einsum("ijk,ijk->i", projections, weights)
         evidence = gain.joined(0.5 * (explained - columns * np.linalg.slogdet(inner)[1]))
         evidence[[other.location for other in others]] = -np.inf
         best = np.argmax(evidence.round(6), keepdims=True)  # rounding keeps ties alike on any ranks
         # One more nat stands for the choice of θ.
         penalty = 1 + np.log(gain.count) + evidence.max() - logsumexp(evidence)
-        return FittedSource(int(best[0]), gain.pick(gain.blocks, best)[0], gain.pick(theta, best)[0], penalty)
+        block, weight, variance = (gain.pick(values, best)[0] for values in (gain.blocks, weights, theta))
+        blur = self._blur(int(best[0]), block, np.sqrt(variance / columns) * block.T @ weight)
+        return FittedSource(int(best[0]), block, blur, float(variance), penalty)
+
+    def _blur(self, location: int, block: Floats, signal: Floats) -> Floats:
+        """Return how the signal would change if the source lay between its location and the next.
+
+        Without this error, strong data would claim a precision finer than the spacing, or explain one
+        source by two. Neighbours of fixed orientation differ in direction, and say nothing about it.
+        """
+        if self.gain.components == 1 or self.gain.count < 7:
+            return np.empty((0, self.gain.sensors))
+        neighbours = self.tree.query(self.tree.data[location], 7)[1][1:]
+        moved = np.hstack(
+            [_projected(signal, other) for other in self.gain.pick(self.gain.blocks, neighbours)]
+        )
+        directions, sizes, _ = np.linalg.svd(moved - _projected(moved, block), full_matrices=False)
+        # An offset within ± half a step has a variance of 1/12, shared by an axis's two neighbours.
+        # It is doubled, since offsets are not normal and the field is not linear in them.
+        return (directions * sizes).T[:8] / np.sqrt(12)
+
+
+def _projected(signal: Floats, block: Floats) -> Floats:
+    return block.T @ np.linalg.lstsq(block.T, signal, rcond=1e-3)[0]

@@ -24,7 +24,7 @@ from eegmeg_fenicsx.inverse.problem import Measurement, check_counts
 from eegmeg_fenicsx.inverse.regions import checked_region
 from eegmeg_fenicsx.inverse.results import Posterior
 from eegmeg_fenicsx.inverse.run import Run
-from eegmeg_fenicsx.inverse.schedule import pooled_history, pooled_sums, run_chains, waiting_quietly
+from eegmeg_fenicsx.inverse.schedule import pooled_history, pooled_sums, run_chains
 from eegmeg_fenicsx.inverse.summary import summarize
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.parallel import collectively, concatenated
@@ -117,7 +117,7 @@ def sample(
         model = replace(model, problem=replace(problem, gain=gain))
     del problem
 
-    with collectively(comm), waiting_quietly(comm):
+    with collectively(comm, idle=True):
         runs = {}
         for number in range(chains) if split else range(comm.rank, chains, comm.size):
             rngs = (np.random.default_rng([seed, number, part]) for part in (0, 1 + gain.comm.rank))

@@ -53,21 +53,6 @@ def _workers(tasks: int) -> Iterator[Any]:
         yield pool.map
 
 
-@contextmanager
-def waiting_quietly(comm: Comm) -> Iterator[None]:
-    """End a block with a barrier at which ranks without a chain leave their cores to the others."""
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    request = comm.Ibarrier()
-    while not request.Test():
-        time.sleep(0.002)
-    if failure is not None:
-        raise failure
-
-
 def pooled_history(comm: Comm, runs: dict[int, Run]) -> dict[str, np.ndarray]:
     """Stack the histories of all chains, by number, on every rank."""
     mine = {number: run.history for number, run in runs.items() if run.chain.gain.comm.rank == 0}

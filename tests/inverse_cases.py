@@ -61,3 +61,19 @@ def random_lead(sensors=12, locations=20, components=1, seed=0, comm=None):
 
 def distances_to_nearest(points, others):
     return np.linalg.norm(np.atleast_2d(points)[:, None] - np.atleast_2d(others), axis=2).min(axis=1)
+
+
+class LogNormal:
+    """A user's own hyperprior."""
+
+    def __init__(self, theta0, width=1.5):
+        self.theta0, self.width = theta0, width
+
+    def log_density(self, ratio):
+        return -0.5 * (np.log(ratio) / self.width) ** 2 - np.log(ratio)
+
+
+TWO_SOURCES = np.array([[0.032, 0.013, 0.044], [-0.02, -0.034, 0.011]])
+TWO_FIELDS = np.einsum(
+    "slc,lc->sl", ball_gain(TWO_SOURCES).reshape(60, 2, 3), [[1e-8, 0, 0], [0, 2e-8, 2e-8]]
+)
