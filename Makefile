@@ -18,8 +18,9 @@ setup:
 demo: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/realistic_head.py $(ARGS)
 
+# The report's tests skip without a browser. Ubuntu's Chromium is a snap, which is not ours to install.
 test: setup
-	@bash scripts/system-packages.sh chromium || echo "The tests that need a browser will skip."
+	@! grep -qs '^ID=debian' /etc/os-release || bash scripts/system-packages.sh chromium </dev/null || true
 	@bash scripts/test.sh $(ARGS)
 
 lint: setup

@@ -58,6 +58,8 @@ def gather_anatomy(
     marks = np.empty((0, 3)) if truth is None else arrays.points(truth, "truth")
     if head is None or isinstance(head, Surface):
         return Anatomy(head, None, locations, marks, mri)
+    if not hasattr(head, "tissue_surface"):
+        raise TypeError(f"head must be a HeadModel, such as read_head returns, not {type(head).__name__}.")
     return Anatomy(head.scalp, head.tissue_surface(head.source_tags), locations, marks, mri)
 
 
