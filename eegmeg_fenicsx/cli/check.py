@@ -37,7 +37,7 @@ def check(
     from eegmeg_fenicsx.io.coregistration import coregister, read_sensors_and_transform
     from eegmeg_fenicsx.io.head_report import describe_head
     from eegmeg_fenicsx.io.heads import is_template, read_mesh
-    from eegmeg_fenicsx.io.sensor_files import MEG_KINDS
+    from eegmeg_fenicsx.io.sensor_files import CONTACT_KINDS, MEG_KINDS
     from eegmeg_fenicsx.parallel import from_root, on_root, or_world
     from eegmeg_fenicsx.progress import log, show_progress
 
@@ -64,7 +64,11 @@ def check(
     model, placement = coregister(model, cap, registration, stretch=True, axes=axes)
     layouts = [
         SensorLayout(positions, cap.names(*kinds), cap.kinds(*kinds))
-        for positions, kinds in ((placement.electrodes(cap), ["eeg"]), (placement.coils(cap), MEG_KINDS))
+        for positions, kinds in (
+            (placement.electrodes(cap), ["eeg"]),
+            (placement.coils(cap), MEG_KINDS),
+            (placement.contacts(cap), CONTACT_KINDS),
+        )
         if len(positions)
     ]
     plot_sensors(layouts, head=model, path=output)

@@ -9,7 +9,7 @@ from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.io.reading import FileError, concerning, suffix
-from eegmeg_fenicsx.io.sensor_files import MEG_KINDS, SensorFile, listed, read_sensors
+from eegmeg_fenicsx.io.sensor_files import CONTACT_KINDS, MEG_KINDS, SensorFile, listed, read_sensors
 from eegmeg_fenicsx.io.transforms import Registration, read_registration
 from eegmeg_fenicsx.parallel import from_root
 from eegmeg_fenicsx.progress import log
@@ -40,6 +40,9 @@ class Placement:
 
     def electrodes(self, sensors: SensorFile) -> Floats:
         return self.cap_scales * transformed(self.head_to_mesh, sensors.positions("eeg"))
+
+    def contacts(self, sensors: SensorFile) -> Floats:
+        return transformed(self.head_to_mesh, sensors.positions(*CONTACT_KINDS))
 
     def coils(self, sensors: SensorFile) -> Floats:
         if not len(positions := sensors.positions(*MEG_KINDS)):

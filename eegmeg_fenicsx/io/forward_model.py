@@ -11,7 +11,6 @@ import numpy as np
 from mne.io.constants import FIFF
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.arrays import transformed
 from eegmeg_fenicsx.forward.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.raviart_thomas import RaviartThomasSources
 from eegmeg_fenicsx.forward.transfer import compute_lead_field
@@ -174,11 +173,7 @@ class SensorGroups:
                 )
                 _report(groups[-1])
             if names := sensors.names(*CONTACT_KINDS):
-                groups.append(
-                    Contacts(
-                        transformed(placement.head_to_mesh, sensors.positions(*CONTACT_KINDS)), names=names
-                    )
-                )
+                groups.append(Contacts(placement.contacts(sensors), names=names))
         return cls(sensors, placement, groups, twins)
 
     def lead_field(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eegmeg_fenicsx.backend import MPI
 from eegmeg_fenicsx.head import mesh_checks, surface_checks, template
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import TetMesh
@@ -17,10 +18,12 @@ from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.head_file import HeadFile
 from eegmeg_fenicsx.io.head_formats import read_head_files
 from eegmeg_fenicsx.io.reading import concerning
+from eegmeg_fenicsx.memory import require_memory
 from eegmeg_fenicsx.parallel import Comm, on_root, or_world
 from eegmeg_fenicsx.progress import log
 
 TEMPLATE = "template"
+_BYTES_PER_CELL = 300
 
 
 def read_head(
@@ -47,6 +50,11 @@ def read_head(
     """
     comm = or_world(comm)
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not isinstance(conductivity, Mapping | None):
+        raise ValueError(
+            "conductivity must map tissues to values. For a function, use head.with_conductivity."
+        )
+    source_tags = [source_tags] if isinstance(source_tags, int | str) else source_tags
     file = on_root(comm, lambda: read_mesh(paths, size, unit))
     return make_head(file, paths, conductivity, source_tags, comm)
 
@@ -69,6 +77,8 @@ def read_mesh(paths: Sequence[PathLike], size: float | None, unit: str | None) -
     else:
         if size is not None:
             log.warning(f"{paths[0]} is a volume mesh already, so it keeps its own cell size.")
+        work = f"Checking the {len(file.mesh.cells):,} cells of {paths[0]}"
+        require_memory(MPI.COMM_SELF, _BYTES_PER_CELL * len(file.mesh.cells), work, "Use a coarser mesh.")
         with concerning(*paths):
             mesh = mesh_checks.mended(file.mesh, os.fspath(paths[0]))
         mesh = replace(mesh, names=mesh.names or tissues.simnibs_names(mesh))

@@ -32,6 +32,10 @@ def reading(path: PathLike, what: str, remedy: str = "", *, folder: bool = False
             yield path
     except FileError:
         raise
+    except MemoryError as error:
+        raise FileError(
+            f"{path} does not fit in memory. If it is not damaged, use a larger machine."
+        ) from error
     except PermissionError as error:
         raise FileError(f"{path} may not be read. Change its permissions.") from error
     except Exception as error:

@@ -13,6 +13,7 @@ from eegmeg_fenicsx.io.reading import FileError, reading, suffix
 from eegmeg_fenicsx.progress import log
 
 type Span = tuple[float, float]
+_LONGEST_DEFAULT = 5000  # samples of a continuous recording that are taken without a window
 
 
 def require_fif(path: Path) -> None:
@@ -148,6 +149,10 @@ def _from_continuous(
                 for span, name in zip(spans, ("--window", "--baseline"), strict=False)
             ]
             first, last = min(end.start for end in ends), max(end.stop for end in ends) - 1
+        elif last > _LONGEST_DEFAULT:
+            raise FileError(
+                f"{path} is continuous and runs for {raw.times[-1]:.0f} s. Choose a part with --window."
+            )
         data = raw.get_data(start=first, stop=last + 1)
         return mne.EvokedArray(data, raw.info, tmin=raw.times[first], comment="continuous", verbose="error")
     if window is None:

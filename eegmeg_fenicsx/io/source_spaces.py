@@ -11,12 +11,21 @@ from eegmeg_fenicsx.arrays import Floats, Ints, transformed
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.recordings import require_fif
+from eegmeg_fenicsx.io.units import extent
+from eegmeg_fenicsx.progress import log
 
 
 def read_source_spaces(path: PathLike) -> mne.SourceSpaces:
     with reading(path, "a source space", "Give a -src.fif file as MNE writes it.") as path:
         require_fif(path)
-        return mne.read_source_spaces(path, verbose="error")
+        spaces = mne.read_source_spaces(path, verbose="error")
+        points = used(spaces, "rr")
+        if len(points) > 50 and (size := extent(points)) < 0.001:
+            log.warning(
+                f"Warning: all {len(points)} points of {path} lie within {1e3 * size:.2f} mm, as if they "
+                "were converted to metres twice. Like MNE, we use them as they are, but they localize nothing."
+            )
+    return spaces
 
 
 def used(spaces: mne.SourceSpaces, key: str) -> Floats:

@@ -116,7 +116,7 @@ def test_eeg_alone_with_a_montage_and_the_template(eegmeg, tmp_path, monkeypatch
     assert np.linalg.norm(summary()["peaks_mm"][0] - 1e3 * place[0]) < 20
 
 
-def test_the_sample_subject_in_two_commands(eegmeg, data_dir, tmp_path, monkeypatch):
+def test_the_sample_subject_in_two_commands(eegmeg, data_dir, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(data_dir / "sample_subject")
     forward = "forward inner_skull.surf outer_skull.surf outer_skin.surf"
     forward += " --sensors sample-ave.fif.gz --trans sample-trans.fif"
@@ -129,6 +129,7 @@ def test_the_sample_subject_in_two_commands(eegmeg, data_dir, tmp_path, monkeypa
     assert np.linalg.norm(summary(tmp_path)["peaks_mm"][0] - AUDITORY_MM) < 20
 
     eegmeg(f"{forward} --sources small-src.fif.gz -o {tmp_path}/cortex-fwd.fif")
+    assert "converted to metres twice" in capsys.readouterr().out
     evoked, cov = (
         mne.read_evokeds("sample-ave.fif.gz", "Right Auditory", baseline=(None, 0)),
         mne.read_cov("sample-cov.fif.gz"),
