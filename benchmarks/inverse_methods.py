@@ -8,9 +8,9 @@ from unittest.mock import MagicMock
 
 import mne
 import numpy as np
+from inverse_simulation import GRID_MM
 from mne.inverse_sparse import gamma_map, mixed_norm
 from mne.minimum_norm import apply_inverse, make_inverse_operator
-from inverse_simulation import GRID_MM
 from scipy.spatial import KDTree
 
 import eegmeg_fenicsx as em

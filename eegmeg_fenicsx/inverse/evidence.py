@@ -146,18 +146,19 @@ class _Scan:
         """Return how the signal would change if the source lay between its location and the next.
 
         Without this error, strong data would claim a precision finer than the spacing, or explain one
-        source by two. Neighbours of fixed orientation differ in direction, and say nothing about it.
+        source by two. Where orientations are fixed, it also covers the error in direction.
         """
-        if self.gain.components == 1 or self.gain.count < 7:
+        count = min(24 if self.gain.components == 1 else 6, self.gain.count - 1)
+        if count < 6:
             return np.empty((0, self.gain.sensors))
-        neighbours = self.tree.query(self.tree.data[location], 7)[1][1:]
+        neighbours = self.tree.query(self.tree.data[location], 1 + count)[1][1:]
         moved = np.hstack(
             [_projected(signal, other) for other in self.gain.pick(self.gain.blocks, neighbours)]
         )
         directions, sizes, _ = np.linalg.svd(moved - _projected(moved, block), full_matrices=False)
         # An offset within ± half a step has a variance of 1/12, shared by an axis's two neighbours.
         # It is doubled, since offsets are not normal and the field is not linear in them.
-        return (directions * sizes).T[:8] / np.sqrt(12)
+        return (directions * sizes).T[:8] / np.sqrt(2 * count)
 
 
 def _projected(signal: Floats, block: Floats) -> Floats:
