@@ -77,19 +77,17 @@ def main() -> None:
     with timed(warm.comm, seconds, "mesh"):
         head = em.template_head(size=options.size / 1e3)
     say = print if head.comm.rank == 0 else lambda *_, **__: None
-    say(
-        f"{head.cell_count:,} cells on {head.comm.size} rank(s), loaded in {seconds['mesh']:.0f} s. {blas_kernels()}"
-    )
+    say(f"{head.cell_count:,} cells on {head.comm.size} rank(s), loaded in {seconds['mesh']:.0f} s")
+    say(blas_kernels())
     with timed(head.comm, seconds, "facets"):
         _ = head.scalp
     cases = {len(eeg): [eeg], len(eeg) + len(meg): [eeg, meg]}
-    peaks = {}
     for count, sensors in cases.items():
         with timed(head.comm, seconds, str(count)):
             lead = em.compute_lead_field(head, sensors, em.DipoleSources.grid(head, 0.005))
-        peaks[count] = head.comm.allreduce(own_peak_gb())
+        peak = head.comm.allreduce(own_peak_gb())
         say(
-            f"{lead}: {seconds['facets'] + seconds[str(count)]:.1f} s, peak {peaks[count]:.1f} GB over all ranks",
+            f"{lead}: {seconds['facets'] + seconds[str(count)]:.1f} s, {peak:.1f} GB over all ranks",
             flush=True,
         )
     for name, choices in BASELINES.items():

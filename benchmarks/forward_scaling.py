@@ -64,9 +64,8 @@ def memory() -> None:
 def growth() -> None:
     base, sources, cells = measure(6, 7), measure(6, 3.25), measure(2.7, 7)
     for name, more in (("sources", sources), ("cells", cells)):
-        print(
-            f"{more[name] / base[name]:.1f} times the {name}: {more['lead field'] / base['lead field']:.1f} times the time"
-        )
+        longer = more["lead field"] / base["lead field"]
+        print(f"{more[name] / base[name]:.1f} times the {name}: {longer:.1f} times the time")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,14 @@
 """The magnetic field of current dipoles: B = μ0/4π · q × R/|R|³. Nothing here communicates."""
 
+from itertools import pairwise
+
 import numba
 import numpy as np
 
 from eegmeg_fenicsx.arrays import Floats, Ints
-from eegmeg_fenicsx.forward.threads import run_all
+from eegmeg_fenicsx.forward.threads import in_threads
+from eegmeg_fenicsx.parallel import even_split
+from eegmeg_fenicsx.runtime import threads_per_rank
 from eegmeg_fenicsx.sensors.coils import Coils
 
 MU0_OVER_4PI = 1e-7
@@ -17,12 +21,12 @@ def dipole_readings(coils: Coils, which: slice, points: Floats, moments: Floats)
     readings = np.empty((len(offsets) - 1, moments.shape[1], len(points)))
     normals = MU0_OVER_4PI * coils.weights[:, None] * coils.normals
     dipoles = (np.array(points.T, order="C"), np.array(moments.transpose(1, 2, 0), order="C"))
-    run_all(
-        lambda part: _read(
-            coils.points, normals, offsets[part.start : part.stop + 1], *dipoles, readings[part]
-        ),
-        len(readings),
-    )
+
+    def read(part: tuple[int, int]) -> None:
+        start, stop = part
+        _read(coils.points, normals, offsets[start : stop + 1], *dipoles, readings[start:stop])
+
+    in_threads(read, list(pairwise(even_split(len(readings), threads_per_rank()))))
     return readings.transpose(0, 2, 1)
 
 

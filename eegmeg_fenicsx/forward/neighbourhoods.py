@@ -1,12 +1,11 @@
 """Gather the cells around each dipole, across ranks, and spread the dipole over them."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.forward.stencils import cell_moments, dipole_charges
+from eegmeg_fenicsx.forward.threads import in_threads
 from eegmeg_fenicsx.head.facets import cell_facets
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.parallel import concatenated, exchange
@@ -49,14 +48,13 @@ def spread_dipoles(
 
 def _stencils(
     head: HeadModel, tag: int, points: Floats, hosts: Ints, labels: Ints, count: int, order: int
-) -> Iterator[tuple[slice, Ints, Floats, Bools]]:
+) -> list[tuple[slice, Ints, Floats, Bools]]:
     corners, facets, names = _cells_near(head, tag, points, hosts, labels, count + 1)
     tree, moments = KDTree(corners.mean(axis=1)), cell_moments(corners)
     by_name = np.argsort(names)
     hosts = by_name[np.searchsorted(names, labels[hosts], sorter=by_name)]
-    step = _ENTRIES_AT_ONCE // count**2
-    for start in range(0, len(points), step):
-        part = slice(start, start + step)
+
+    def stencils(part: slice) -> tuple[slice, Ints, Floats, Bools]:
         distances, near = tree.query(points[part], count + 1)
         # Cells that tie with the first one left out are left out too, whichever the tree returned.
         usable = (distances < distances[:, -1:] * (1 - 1e-9)) & (near != hosts[part, None])
@@ -64,7 +62,10 @@ def _stencils(
         usable = np.column_stack([np.ones(len(near), dtype=bool), usable[:, :-1]])
         unshared = -1 - np.arange(4 * (count + 1)).reshape(-1, 4)
         sides = np.where(usable[..., None], facets[near], unshared)
-        yield part, names[near], *dipole_charges(points[part], moments[near], sides, usable, order)
+        return part, names[near], *dipole_charges(points[part], moments[near], sides, usable, order)
+
+    step = _ENTRIES_AT_ONCE // count**2
+    return in_threads(stencils, [slice(start, start + step) for start in range(0, len(points), step)])
 
 
 def _cells_near(

@@ -12,7 +12,7 @@ from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import dense
 from eegmeg_fenicsx.forward.multigrid import VCycle, panel_matrix
 from eegmeg_fenicsx.forward.panels import WIDTH, Panel
-from eegmeg_fenicsx.forward.threads import run_all
+from eegmeg_fenicsx.forward.threads import in_threads
 from eegmeg_fenicsx.memory import free_bytes_over
 from eegmeg_fenicsx.parallel import create_vec
 from eegmeg_fenicsx.progress import log
@@ -140,9 +140,7 @@ class _ByPanel:
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, result = x.array_r.reshape(self._shape), y.array_w.reshape(self._shape)
-        run_all(
-            lambda part: [self._action(i, given[i], result[i]) for i in range(len(given))[part]], len(given)
-        )
+        in_threads(lambda i: self._action(i, given[i], result[i]), range(len(given)))
 
     apply = mult
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from eegmeg_fenicsx.head.geometry import TetMesh
 
 # Raise this when the same inputs would give another mesh.
-_RECIPE = 1
+_RECIPE = 2
 
 
 def cached_mesh(inputs: list[ArrayLike], build: Callable[[], TetMesh]) -> TetMesh:

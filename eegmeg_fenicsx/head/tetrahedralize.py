@@ -1,4 +1,4 @@
-"""Fill nested surfaces with tetrahedra, by Gmsh's HXT. Nothing here communicates."""
+"""Fill nested surfaces with tetrahedra, by Gmsh. Nothing here communicates."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,16 +7,31 @@ from typing import Any
 import numpy as np
 
 from eegmeg_fenicsx.head.geometry import Surface, TetMesh
+from eegmeg_fenicsx.head.mesh_checks import cell_shapes
 
 _TRIANGLE, _TETRAHEDRON = 2, 4
+_DELAUNAY, _HXT = 1, 10
+_FLAT = 1e-5
 
 
 def tetrahedralize(surfaces: Sequence[Surface], size: float) -> TetMesh:
     """Mesh clean surfaces, innermost first, keeping their triangles. Tags count from 1 on the inside."""
+    # HXT is several times faster, but now and then leaves four coplanar surface points as a cell.
+    for algorithm in (_HXT, _DELAUNAY):
+        mesh = _generate(surfaces, size, algorithm)
+        quality = cell_shapes(mesh)[1]
+        if quality.min() > _FLAT:
+            return mesh
+    where = (1e3 * mesh.points[mesh.cells[quality.argmin()]].mean(axis=0)).round(1).tolist()
+    raise ValueError(f"Gmsh left a flat cell near {where} mm, where surfaces may touch. Try a smaller size.")
+
+
+def _generate(surfaces: Sequence[Surface], size: float, algorithm: int) -> TetMesh:
     options = {
         "General.Terminal": 0,
         "General.NumThreads": 1,  # threads would give another mesh each time
-        "Mesh.Algorithm3D": 10,
+        "Mesh.Algorithm3D": algorithm,
+        "Mesh.OptimizeThreshold": 0.15,  # above this, HXT spends seconds on cells that it cannot mend
         "Mesh.MeshSizeMax": size,
     }
     with _gmsh_model(options) as model:

@@ -6,10 +6,11 @@ import pyvista
 import ufl
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.head import meshing
+from eegmeg_fenicsx.head import meshing, tetrahedralize
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.jit import compile_form
+from eegmeg_fenicsx.head.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.proximity import is_within, nearest_points
 from eegmeg_fenicsx.head.remeshing import edge_length
 
@@ -120,3 +121,18 @@ def test_a_compile_that_was_killed_does_not_block_the_next(comm, tmp_path):
     (marker,) = tmp_path.glob("*/*.c.cached")
     marker.unlink()
     assert dolfinx.fem.assemble_scalar(compile_form(form, options)) == pytest.approx(3.25)
+
+
+def test_a_flat_cell_from_hxt_makes_way_for_another_algorithm(cache, monkeypatch):
+    generate, tried = tetrahedralize._generate, []
+
+    def flat_at_first(*arguments):
+        mesh = generate(*arguments)
+        if not tried:
+            mesh.points[mesh.cells[0, 0]] = mesh.points[mesh.cells[0, 1:]].mean(axis=0)
+        tried.append(arguments[2])
+        return mesh
+
+    monkeypatch.setattr(tetrahedralize, "_generate", flat_at_first)
+    assert cell_shapes(meshing.mesh_surfaces([icosphere(0.08, 2)], 0.02))[1].min() > 0.01
+    assert len(set(tried)) == 2
