@@ -104,10 +104,10 @@ def _overlapping(mesh: TetMesh) -> Ints:
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if not len(repeated):
         return np.empty(0, np.int64)
-    face, cell = np.nonzero(np.isin(hashes, repeated))
-    nodes = np.sort(mesh.cells[cell[:, None], outward[face]], axis=1)
+    faces, cells = np.nonzero(np.isin(hashes, repeated))
+    nodes = np.sort(mesh.cells[cells[:, None], outward[faces]], axis=1)
     _, inverse, counts = np.unique(nodes, axis=0, return_inverse=True, return_counts=True)
-    return np.unique(cell[counts[inverse.ravel()] > 1])
+    return np.unique(cells[counts[inverse.ravel()] > 1])
 
 
 def _without_islands(mesh: TetMesh, volumes: Floats, name: str) -> TetMesh:

@@ -7,8 +7,8 @@ import mne
 from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.head.geometry import Surface
+from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.head_file import HeadFile, checked_surface
-from eegmeg_fenicsx.io.recordings import require_fif
 
 _SURFACE_NAMES = {1: "inner skull", 2: "CSF surface", 3: "outer skull", 4: "scalp"}
 # A FIF file opens with three tags, of 20, 4 and 4 bytes, and ends with an empty one. Each has a header.

@@ -14,10 +14,10 @@ from eegmeg_fenicsx.backend import MPI
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io import source_spaces
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
+from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.frames import head_to_mesh
 from eegmeg_fenicsx.io.mne_bem import append_scalp
 from eegmeg_fenicsx.io.reading import reading
-from eegmeg_fenicsx.io.recordings import require_fif
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.memory import require_memory
 from eegmeg_fenicsx.parallel import Comm, even_split, on_root

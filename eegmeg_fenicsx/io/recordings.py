@@ -1,26 +1,18 @@
 """Recordings and noise covariances in the formats that MNE reads."""
 
-import gzip
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
-from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.io.atomic import PathLike
+from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.reading import FileError, reading, suffix
 from eegmeg_fenicsx.progress import log
 
 type Span = tuple[float, float]
 _LONGEST_DEFAULT = 5000  # samples of a continuous recording that are taken without a window
-
-
-def require_fif(path: Path) -> None:
-    """Refuse other content at once; MNE would follow its bytes as pointers."""
-    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-        if int.from_bytes(file.read(4)) != FIFF.FIFF_FILE_ID:
-            raise ValueError("it is not a FIF file")
 
 
 def read_info(path: PathLike) -> mne.Info:

@@ -9,8 +9,8 @@ from scipy.sparse import eye_array
 
 from eegmeg_fenicsx.arrays import Floats, Ints, transformed
 from eegmeg_fenicsx.io.atomic import PathLike
+from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.reading import reading
-from eegmeg_fenicsx.io.recordings import require_fif
 from eegmeg_fenicsx.io.units import extent
 from eegmeg_fenicsx.progress import log
 
@@ -23,7 +23,7 @@ def read_source_spaces(path: PathLike) -> mne.SourceSpaces:
         if len(points) > 50 and (size := extent(points)) < 0.001:
             log.warning(
                 f"Warning: all {len(points)} points of {path} lie within {1e3 * size:.2f} mm, as if they "
-                "were converted to metres twice. Like MNE, we use them as they are, but they localize nothing."
+                "were converted to metres twice. They are used as they are, but can localize nothing."
             )
     return spaces
 

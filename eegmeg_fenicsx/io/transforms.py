@@ -12,8 +12,8 @@ from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.io import units
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.electrode_table import read_electrode_table
+from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.reading import concerning, reading, suffix
-from eegmeg_fenicsx.io.recordings import require_fif
 from eegmeg_fenicsx.io.table import read_table
 from eegmeg_fenicsx.sensors.labels import find_fiducials
 

@@ -29,7 +29,7 @@ def heights(scalp: Surface, points: Floats) -> Floats:
 
 
 def describe(distances: Floats, names: Sequence[str]) -> str:
-    worst = np.abs(distances).argmax()
+    worst = int(np.abs(distances).argmax())
     median, most = 1e3 * np.median(np.abs(distances)), 1e3 * abs(distances[worst])
     return f"a median of {median:.1f} mm from the scalp, and at most {most:.1f} mm ({names[worst]})"
 
@@ -61,7 +61,7 @@ def coil_fault(scalp: Surface, positions: Floats, names: Sequence[str]) -> str |
     above = heights(scalp, positions)
     if above.min() < 0:
         return (
-            f"{(above < 0).sum()} MEG sensors lie inside the head, {names[above.argmin()]} by "
+            f"{(above < 0).sum()} MEG sensors lie inside the head, {names[int(above.argmin())]} by "
             f"{-1e3 * above.min():.0f} mm"
         )
     if above.min() > _FARTHEST_HELMET:
@@ -103,12 +103,14 @@ def _swapped_axes(scalp: Surface, positions: Floats) -> str | None:
     def misfit(axes: tuple[tuple[int, ...], tuple[int, ...]]) -> float:
         points = sample[:, axes[0]] * axes[1]
         nearest = tree.query(points)[1]
-        return float(np.sqrt(np.mean(np.vecdot(points - scalp.points[nearest], normals[nearest]) ** 2)))
+        above = np.vecdot(points - scalp.points[nearest], normals[nearest])
+        # A cap's even thickness is no misfit.
+        return float(np.sqrt(np.mean((above - np.clip(above.mean(), -0.008, USUAL_DISTANCE)) ** 2)))
 
     choices = list(product(permutations(range(3)), product((1, -1), repeat=3)))
-    if (as_given := misfit(choices[0])) < 0.005:
+    if (as_given := misfit(choices[0])) < 0.003:
         return None
-    if misfit(best := min(choices, key=misfit)) > min(as_given / 2.5, 0.008):
+    if misfit(best := min(choices, key=misfit)) > min(as_given / 2.5, 0.006):
         return None
     axes = ", ".join("-" * (sign < 0) + "xyz"[axis] for axis, sign in zip(*best, strict=True))
     return f"they would fit as ({axes}), so their axes seem swapped"

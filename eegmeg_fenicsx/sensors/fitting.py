@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.arrays import Floats, transformed
+from eegmeg_fenicsx.arrays import Floats, Ints, transformed
 from eegmeg_fenicsx.head.geometry import Surface
 
 # Standard deviations of what the fit trades off. Errors of neighbouring scalp points go together, so
@@ -58,11 +58,11 @@ def scalp_fit(
         step[:3, :3], step[:3, 3] = Rotation.from_rotvec(unknowns[:3]).as_matrix(), 0.1 * unknowns[3:6]
         return step @ start, size * np.exp(unknowns[6:]) if stretch else np.ones(3)
 
-    def heights(unknowns: Floats, nearest: Floats) -> Floats:
+    def heights(unknowns: Floats, nearest: Ints) -> Floats:
         matrix, scales = unpack(unknowns)
         return np.vecdot(transformed(matrix, points) - scales * scalp.points[nearest], normals[nearest])
 
-    def residuals(unknowns: Floats, nearest: Floats, weights: Floats) -> Floats:
+    def residuals(unknowns: Floats, nearest: Ints, weights: Floats) -> Floats:
         matrix, scales = unpack(unknowns)
         gaps = landmark_weight * (transformed(matrix, landmarks) - scales * targets)
         shape = np.log(scales) - np.log(scales).mean()

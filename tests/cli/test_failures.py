@@ -61,6 +61,14 @@ def test_names_that_fif_cannot_hold_go_to_hdf5(eegmeg, truth_mm, name):
     assert em.read_lead_field("cap.h5").names[0] == name
 
 
+def test_a_fif_file_that_points_in_a_circle_is_refused(eegmeg, truth_mm):
+    content = bytearray(Path("egg-cov.fif").read_bytes())
+    content[68:72] = (56).to_bytes(4)  # the third tag names itself as the next
+    Path("egg-cov.fif").write_bytes(content)
+    with pytest.raises(ValueError, match=r"egg-cov\.fif.*damaged near byte 56"):
+        eegmeg(f"{LOCALIZE} {FILES}")
+
+
 @pytest.mark.parametrize("name", ["egg-ave.fif", "egg-cov.fif", "egg-fwd.fif"])
 def test_files_cut_short_are_named(eegmeg, truth_mm, name):
     content = Path(name).read_bytes()
