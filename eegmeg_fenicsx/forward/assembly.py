@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import basix
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
@@ -16,7 +17,7 @@ from eegmeg_fenicsx.head.jit import compile_form
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.parallel import Comm
 
-type Space = dolfinx.fem.FunctionSpace
+type Space = Any  # a dolfinx.fem.FunctionSpace, whose own annotations leave its arrays untyped
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,14 @@ class Assembler:
 
 def source_measure(head: HeadModel) -> ufl.Measure:
     """Return dx over the source tissue, as one compiled form whatever its tags are."""
-    marked = dolfinx.mesh.meshtags(head.mesh, 3, head.source_cells(), 1)
+    marked = dolfinx.mesh.meshtags(head.mesh, 3, head.source_cells().astype(np.int32), 1)
     return ufl.Measure("dx", head.mesh, subdomain_data=marked, subdomain_id=1)
+
+
+def quadrature(cell: str, degree: int) -> tuple[Floats, Floats]:
+    """Return points and weights on the reference "triangle" or "tetrahedron"."""
+    points, weights = basix.make_quadrature(basix.CellType[cell], degree)
+    return np.asarray(points), np.asarray(weights)
 
 
 def require_same_mesh(head: HeadModel, space: Space) -> None:

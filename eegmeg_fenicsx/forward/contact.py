@@ -36,7 +36,7 @@ def cut_rings(facets: Floats, centres: Floats, inner: Floats, outer: Floats) -> 
     middles, reach = _bounding_balls(facets)
     near = KDTree(middles).query_ball_point(centres, outer + reach.max(initial=0))
     which = np.array([facet for found in near for facet in found], dtype=np.int64)
-    owners = np.repeat(np.arange(len(centres)), [len(found) for found in near])
+    owners: Ints = np.repeat(np.arange(len(centres)), [len(found) for found in near])
     pending = Contact(facets[which], which, owners, np.ones(len(which))).where(outer[owners] > 0)
     # Replacing the rim by chords then loses under 0.5% of the area, however thin the ring.
     finest = np.sqrt(outer * (outer - inner)) / 12
@@ -66,8 +66,12 @@ def _bounding_balls(corners: Floats) -> tuple[Floats, Floats]:
 
 def _quartered(contact: Contact) -> Contact:
     nodes = np.hstack([contact.corners, (contact.corners + np.roll(contact.corners, -1, axis=1)) / 2])
-    labels = (np.repeat(array, 4) for array in (contact.facets, contact.electrodes, contact.shares))
-    return Contact(nodes[:, _QUARTERS].reshape(-1, 3, 3), *labels)
+    return Contact(
+        nodes[:, _QUARTERS].reshape(-1, 3, 3),
+        contact.facets.repeat(4),
+        contact.electrodes.repeat(4),
+        contact.shares.repeat(4),
+    )
 
 
 def _share_below(levels: Floats) -> Floats:

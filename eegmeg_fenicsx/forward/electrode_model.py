@@ -15,7 +15,15 @@ from scipy.sparse import csr_array, hstack
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
-from eegmeg_fenicsx.forward.assembly import Assembler, Space, basis_values, from_rows, global_dofs, owned_size
+from eegmeg_fenicsx.forward.assembly import (
+    Assembler,
+    Space,
+    basis_values,
+    from_rows,
+    global_dofs,
+    owned_size,
+    quadrature,
+)
 from eegmeg_fenicsx.forward.contact import Contact
 from eegmeg_fenicsx.forward.placement import Placement
 from eegmeg_fenicsx.head.distribute import partitioned_mesh
@@ -96,12 +104,12 @@ def _contact_mesh(head: HeadModel, electrodes: Ints, vertices: Ints) -> tuple[do
 
 def _projected(contact: Contact, facet_of: Ints, facets: Floats, element: Any) -> Floats:
     """Project the covered part of each of the facets (n, 3, 3) onto the basis of `element`."""
-    rule, weights = basix.make_quadrature(basix.CellType.triangle, 2 * element.degree)
+    rule, weights = quadrature("triangle", 2 * element.degree)
     values = element.tabulate(0, rule)[0, :, :, 0]
     edges = facets[:, 1:] - facets[:, :1]
     corners = (contact.corners - facets[facet_of, :1]) @ np.linalg.pinv(edges)[facet_of]
     mass = values.T @ (weights[:, None] * values)
-    rule, weights = basix.make_quadrature(basix.CellType.triangle, element.degree)
+    rule, weights = quadrature("triangle", element.degree)
     points = corners[:, :1] + rule @ (corners[:, 1:] - corners[:, :1])
     on_pieces = element.tabulate(0, points.reshape(-1, 2)).reshape(len(points), len(rule), element.dim)
     moments = np.zeros((len(facets), element.dim))

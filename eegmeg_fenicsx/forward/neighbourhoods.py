@@ -25,7 +25,9 @@ def spread_dipoles(
     Returns:
         For each entry the point's number, the cell's label from `labels`, and the three charges.
     """
-    entries = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))]
+    entries: list[tuple[Ints, Ints, Floats]] = [
+        (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))
+    ]
     pending = hosts >= 0
     for count in _CELL_COUNTS[order]:
         for tag in head.source_tags:

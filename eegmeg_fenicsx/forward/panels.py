@@ -25,14 +25,14 @@ class LocalRows:
 
     def __init__(self, matrix: csr_array, dtype: DTypeLike, order: Ints | None = None) -> None:
         order = np.arange(matrix.shape[0]) if order is None else order
-        self._arrays = (
-            *(a.astype(np.int32) for a in (order, matrix.indptr, matrix.indices)),
-            matrix.data.astype(dtype),
+        self._order, self._starts, self._indices = (
+            a.astype(np.int32) for a in (order, matrix.indptr, matrix.indices)
         )
+        self._data = matrix.data.astype(dtype)
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
         """Set out[i] = weights[i]·b[i] + (A·x)[i], row after row. With `out is x` this is Gauss–Seidel."""
-        _combine(*self._arrays, x, weights, b, out)
+        _combine(self._order, self._starts, self._indices, self._data, x, weights, b, out)
 
 
 class GhostRows:

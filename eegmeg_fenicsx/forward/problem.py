@@ -156,11 +156,10 @@ class ForwardProblem:
         return choose_solver(self.matrix, self._from_linear if self.degree == 2 else None, self._options)
 
     def _from_linear(self) -> PETSc.Mat:
-        prolongation = dolfinx.fem.petsc.interpolation_matrix(potential_space(self.head, 1), self.space)
+        linear = potential_space(self.head, 1)
+        prolongation = dolfinx.fem.petsc.interpolation_matrix(linear, self.space)
         prolongation.assemble()
         rows = to_rows(prolongation)
         rows.data[np.abs(rows.data) < 1e-12] = 0
         rows.eliminate_zeros()
-        return extended(
-            from_rows(self.head.comm, rows, prolongation.local_size[1]), self._electrode_unknowns, 1.0
-        )
+        return extended(from_rows(self.head.comm, rows, owned_size(linear)), self._electrode_unknowns, 1.0)

@@ -1,6 +1,5 @@
 """The lowest-order Raviart–Thomas source space."""
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
@@ -17,6 +16,7 @@ from eegmeg_fenicsx.forward.assembly import (
     global_dofs,
     multiply,
     owned_size,
+    quadrature,
     require_same_mesh,
     source_measure,
 )
@@ -74,7 +74,7 @@ class RaviartThomasSources:
     def point_currents(self, part: slice) -> tuple[Floats, Floats]:
         """Return four quadrature points in each of a face's two cells, and their moments. Local."""
         vertices = self._vertices[part]
-        rule, weights = basix.make_quadrature(basix.CellType.tetrahedron, 2)
+        rule, weights = quadrature("tetrahedron", 2)
         # With unit flux, the current in a cell of volume V is ±(x − apex)/3V; the moment is axis/4.
         apexes = vertices[:, 3:, None]
         offsets = rule @ (vertices[:, None, :3] - apexes)
@@ -96,7 +96,7 @@ class RaviartThomasSources:
         form = ufl.dot(ufl.TestFunction(self.space), axis) * source_measure(self.head)
         moments = []
         for direction in np.eye(3):
-            axis.value = direction
+            axis.value[:] = direction
             moments.append(Assembler().vector(form))
         return added_to_owners(self.space, np.column_stack(moments))
 

@@ -6,12 +6,11 @@ Where σ is one number throughout a tissue, the integral reduces to one over the
 
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.arrays import Floats, Ints
-from eegmeg_fenicsx.forward.assembly import Space, local_size
+from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
 from eegmeg_fenicsx.forward.biot_savart import dipole_readings
 from eegmeg_fenicsx.head.facets import FACET_VERTICES, Facets
 from eegmeg_fenicsx.head.geometry import Surface
@@ -19,7 +18,7 @@ from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.sensors.coils import Coils
 
 _AT_ONCE = 8192
-_CORNERS = basix.geometry(basix.CellType.tetrahedron)
+_CORNERS = np.eye(4, 3, -1)  # of the reference cell
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class VolumeCurrents:
 
     def _over_facets(self, facets: Facets, side: int, jumps: Floats) -> _Integral:
         head, element = self._head, self._space.element.basix_element
-        rule, weights = basix.make_quadrature(basix.CellType.triangle, 2 * element.degree)
+        rule, weights = quadrature("triangle", 2 * element.degree)
         vertices = FACET_VERTICES[side]
         on_side = _CORNERS[vertices[0]] + rule @ (_CORNERS[vertices[1:]] - _CORNERS[vertices[0]])
         nonzero = element.entity_closure_dofs[2][side]
@@ -88,7 +87,7 @@ class VolumeCurrents:
 
     def _over_cells(self, cells: Ints) -> _Integral:
         head, element = self._head, self._space.element.basix_element
-        rule, weights = basix.make_quadrature(basix.CellType.tetrahedron, 2 * element.degree)
+        rule, weights = quadrature("tetrahedron", 2 * element.degree)
         gradients = element.tabulate(1, rule)[1:, :, :, 0].transpose(1, 0, 2)
         corners, sigma = head.points[head.cells[cells]], head.cell_conductivity[cells]
         jacobians = (corners[:, 1:] - corners[:, :1]).mT

@@ -31,7 +31,7 @@ def cell_conductivities(
     """Return S/m for this rank's cells: (cells,) if all tissues are isotropic, else (cells, 3, 3)."""
     parts = []
     for tag, given in by_tag.items():
-        cells = np.flatnonzero(cell_tissues == tag).astype(np.int32)
+        cells = np.flatnonzero(cell_tissues == tag)
         name = f"The conductivity of {labels[tag]}"
         is_field = isinstance(given, ufl.core.expr.Expr)
         field = _at_midpoints(mesh, given, cells) if is_field else None
@@ -50,7 +50,7 @@ def _at_midpoints(mesh: dolfinx.mesh.Mesh, field: ufl.core.expr.Expr, cells: Int
     if any(domain is not mesh.ufl_domain() for domain in ufl.domain.extract_domains(field)):
         raise ValueError("A conductivity function or expression must be defined on the head's own mesh.")
     expression = compile_expression(mesh.comm, field, np.full((1, 3), 0.25))
-    return expression.eval(mesh, cells).reshape(len(cells), *field.ufl_shape)
+    return expression.eval(mesh, cells.astype(np.int32)).reshape(len(cells), *field.ufl_shape)
 
 
 def _require_positive(values: Floats, name: str) -> None:

@@ -55,7 +55,9 @@ def partitioned_mesh(comm: Comm, element: Any, points: Floats, cells: Ints, rank
     """Make a mesh, without ghost cells, from each rank's points and cells; cell i goes to `ranks[i]`."""
     destinations = dolfinx.graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))._cpp_object
     partitioner = None if comm.size == 1 else lambda *_: destinations
-    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner=partitioner)
+    return dolfinx.mesh.create_mesh(
+        comm, cells.astype(np.int64), ufl.Mesh(element), points, partitioner=partitioner
+    )
 
 
 def _scatter(comm: Comm, whole: dict[str, Any] | None) -> dict[str, Any]:

@@ -84,7 +84,7 @@ class HeadModel:
 
     def source_cells(self) -> Ints:
         """Return this rank's cells that may hold sources. Not collective."""
-        return np.flatnonzero(np.isin(self.cell_tissues, self.source_tags)).astype(np.int32)
+        return np.flatnonzero(np.isin(self.cell_tissues, self.source_tags))
 
     def tag(self, tissue: int | str) -> int:
         """Return the tag of a tissue given by tag or name. Not collective."""

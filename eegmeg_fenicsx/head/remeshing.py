@@ -43,7 +43,9 @@ def resampled(surface: Surface, size: float) -> Surface:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=pyvista.PyVistaDeprecationWarning, module="pyacvd")
         # The clustering has absolute tolerances, so it works in units of the edge length.
-        clusters = pyacvd.Clustering(pyvista.PolyData.from_regular_faces(fine.points / size, fine.triangles))
+        clusters = pyacvd.Clustering(
+            pyvista.PolyData.from_regular_faces(fine.points / size, fine.triangles.astype(int))
+        )
         clusters.cluster(vertex_count(surface.area(), size))
         coarse = clusters.create_mesh(moveclus=False)
     points = nearest_points(surface, size * np.array(coarse.points, dtype=np.float64))[0]

@@ -48,9 +48,8 @@ def write_transfer(path: PathLike, transfer: TransferMatrix) -> None:
         known = next((each for each in _ARGUMENTS if isinstance(group, each)), None)
         classes.append(known and known.__name__)
         for name in _ARGUMENTS[known] if known else ("names",):
-            whole[f"sensors/{number}/{name}"] = (
-                [group.reference] if name == "reference" else getattr(group, name)
-            )  # type: ignore[union-attr]
+            value = getattr(group, name)
+            whole[f"sensors/{number}/{name}"] = [value] if name == "reference" else value
     write_hdf5(
         path,
         _CONTENT,
@@ -131,7 +130,7 @@ def _read_rows(file: h5py.File, head: HeadModel, space: Space) -> tuple[Ints, Fl
     dofs, values = [], []
     for start in range(0, len(file["places"]), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
-        cells, places = np.divmod(file["places"][part], space.dofmap.list.shape[1])
+        cells, places = divmod(file["places"][part], space.dofmap.list.shape[1])
         first, last = (np.searchsorted(head.cell_numbers, cells, side, order) for side in ("left", "right"))
         mine = last > first
         dofs.append(space.dofmap.list[order[first[mine]], places[mine]])
