@@ -11,13 +11,13 @@ failed=()
 echo "== 1 rank"
 timeout --foreground --kill-after 10 1800 .venv/bin/python -m pytest -q --durations 5 "$@" || failed+=(1)
 
-# Rank 0 writes to the terminal and the others to logs. A rank that fails a test stops there, and
-# a rank left waiting for it is ended by the thread, since a signal cannot interrupt an MPI call.
+# Rank 0 writes to the terminal and the others to logs. Through mpi4py, a rank that fails a test aborts
+# the rest, which may be waiting for it. Only faulthandler can end a rank that is stuck inside an MPI call.
 one_rank='
   rank=${PMI_RANK:-${PMIX_RANK:-$OMPI_COMM_WORLD_RANK}}
   [ "$rank" = 0 ] || exec >"$0/rank-$rank.log" 2>&1
-  exec .venv/bin/python -m pytest -q -m parallel -p no:cacheprovider --exitfirst --timeout-method thread \
-    --basetemp "$0/tmp-$rank" "$@"'
+  exec .venv/bin/python -u -m mpi4py -m pytest -q -m parallel -p no:cacheprovider --exitfirst \
+    --basetemp "$0/tmp-$rank" --timeout 0 -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true "$@"'
 
 for ranks in 2 3; do
   echo "== $ranks ranks"

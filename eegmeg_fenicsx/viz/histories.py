@@ -11,7 +11,7 @@ from eegmeg_fenicsx.viz.findings import MOST_PEAKS, NANO
 from eegmeg_fenicsx.viz.plate import Panel, Plate
 from eegmeg_fenicsx.viz.views import MM
 
-_MOST_DRAWS = 1000
+_MOST_DRAWS = 500
 _TRACES = {
     "source_count": ("Number of sources", "count", 1.0),
     "log_likelihood": ("Log-likelihood", "nats", 1.0),
@@ -42,7 +42,7 @@ def _draw_chains(trace: Floats, unit: str, axes: Axes) -> None:
     axes.locator_params(nbins=4)
     if trace.min() > 0 and trace.max() > 100 * trace.min():
         axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_formatter(lambda value, _: f"1e{np.log10(value):.0f}")
         return
     axes.locator_params("y", integer=unit == "count")
     axes.ticklabel_format(axis="y", scilimits=(-2, 3), useOffset=False)
