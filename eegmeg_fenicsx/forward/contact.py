@@ -6,8 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
-
-_QUARTERS = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
+from eegmeg_fenicsx.head.remeshing import QUARTERS
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ def _bounding_balls(corners: Floats) -> tuple[Floats, Floats]:
 def _quartered(contact: Contact) -> Contact:
     nodes = np.hstack([contact.corners, (contact.corners + np.roll(contact.corners, -1, axis=1)) / 2])
     return Contact(
-        nodes[:, _QUARTERS].reshape(-1, 3, 3),
+        nodes[:, QUARTERS].reshape(-1, 3, 3),
         contact.facets.repeat(4),
         contact.electrodes.repeat(4),
         contact.shares.repeat(4),

@@ -8,6 +8,8 @@ from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.proximity import nearest_points
 
 EQUILATERAL_AREA = np.sqrt(3) / 4
+# A triangle's four quarters, by its corners 0, 1, 2 and the midpoints 3, 4, 5 that follow them.
+QUARTERS = [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]
 
 
 def edge_length(surface: Surface) -> float:
@@ -20,17 +22,19 @@ def vertex_count(area: float, size: float) -> int:
     return max(42, round(area / (2 * EQUILATERAL_AREA * size**2)))
 
 
+def quartered(surface: Surface) -> Surface:
+    """Split every triangle in four. The shape stays exact."""
+    sides = np.sort(surface.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
+    edges, index = np.unique(sides, axis=0, return_inverse=True)
+    nodes = np.hstack([surface.triangles, len(surface.points) + index.reshape(-1, 3)])
+    points = np.vstack([surface.points, surface.points[edges].mean(axis=1)])
+    return Surface(points, nodes[:, QUARTERS].reshape(-1, 3), surface.name)
+
+
 def subdivided(surface: Surface, longest: float) -> Surface:
-    """Split every triangle in four until edges are about `longest` or less. The shape stays exact."""
+    """Quarter the triangles until their edges are about `longest` or less."""
     while edge_length(surface) > longest:
-        sides = np.sort(surface.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
-        edges, index = np.unique(sides, axis=0, return_inverse=True)
-        nodes = np.hstack([surface.triangles, len(surface.points) + index.reshape(-1, 3)])
-        surface = Surface(
-            np.vstack([surface.points, surface.points[edges].mean(axis=1)]),
-            nodes[:, [[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]]].reshape(-1, 3),
-            surface.name,
-        )
+        surface = quartered(surface)
     return surface
 
 

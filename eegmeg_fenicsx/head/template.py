@@ -15,7 +15,8 @@ from eegmeg_fenicsx.head.geometry import Surface, TetMesh
 from eegmeg_fenicsx.head.meshing import checked_size
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.head.proximity import nearest_points
-from eegmeg_fenicsx.head.remeshing import resampled
+from eegmeg_fenicsx.head.remeshing import quartered, resampled
+from eegmeg_fenicsx.head.surface_checks import nested
 from eegmeg_fenicsx.head.tetrahedralize import tetrahedralize
 from eegmeg_fenicsx.parallel import Comm, from_root, on_root, or_world
 
@@ -23,7 +24,8 @@ NAMES = {1: "brain", 2: "csf", 3: "skull", 4: "scalp"}
 CONDUCTIVITY = {1: 0.33, 2: 1.0, 3: 0.0042, 4: 0.33}
 _CSF_THICKNESS = 0.003
 _SKULL_THICKNESS = 0.006
-_HEAD_VOLUME = 0.0045
+_HEAD_VOLUME = 0.005
+_FINEST_OFFSET = 0.003  # with smaller triangles, the offsets fold over in the creases of the skull base
 
 
 def template_head(
@@ -73,6 +75,12 @@ def _read_surface(part: str, name: str) -> Surface:
 
 
 def _surfaces(size: float) -> list[Surface]:
+    if size < _FINEST_OFFSET:
+        return [quartered(surface) for surface in _surfaces(2 * size)]
+    return nested(_layers(size))
+
+
+def _layers(size: float) -> list[Surface]:
     scalp = resampled(_read_surface("head", "scalp"), size)
     inner = resampled(_read_surface("inner_skull-bem", "inner skull"), size)
     # Smoothing over about 10 mm keeps the offset surfaces from folding.
