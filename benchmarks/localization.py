@@ -81,6 +81,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--seed", type=int, default=1, help="the defaults were developed on seed 0")
     parser.add_argument("--cases", type=int, default=108)
+    parser.add_argument("--first", type=int, default=0, help="case to start at, to share the work")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--minutes", type=float, default=np.inf, help="start nothing new after this time")
     parser.add_argument("--output", type=Path, default=Path("results/localization"))
@@ -94,7 +95,7 @@ def main():
     simulator = Simulator(Path(os.environ["EEGMEG_TEST_DATA"]) / "sample_subject", options.output)
 
     answers, truths = {}, {}
-    for number in range(options.cases):
+    for number in range(options.first, options.cases):
         case, truths[number] = simulator.case(options.seed, number)
         for method in options.methods:
             path = options.output / f"{method}-seed{options.seed}-case{number}.json"

@@ -10,8 +10,15 @@ from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.inverse.candidates import Candidates
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model import Model
-from eegmeg_fenicsx.inverse.moves import EXCHANGES, MOST_SOURCES, Offer, move_sources
+from eegmeg_fenicsx.inverse.moves import EXCHANGES, MOST_SOURCES, Offer, SourceLaw, move_sources
 from eegmeg_fenicsx.inverse.variance_draws import draw_ratios
+
+
+def load_kernels() -> None:
+    """Compile the moves, or load them from Numba's cache. Not collective."""
+    one, places = np.ones(1), np.zeros(MOST_SOURCES, np.int64)
+    offer, law = Offer(np.ones((1, 1, 1)), np.ones((1, 1)), one, one, one), SourceLaw(one, 0.0, 1.0, 0.0)
+    move_sources(offer, law, places, np.zeros(MOST_SOURCES), 0, EXCHANGES[:0], 0, np.random.default_rng(0))
 
 
 class Draw(NamedTuple):

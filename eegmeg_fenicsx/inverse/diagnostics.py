@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Bools, Floats
+from eegmeg_fenicsx.inverse.peaks import spacing
 from eegmeg_fenicsx.inverse.results import RHAT_LIMIT, Source
 
 _FEWEST_DRAWS = 8
@@ -59,26 +60,24 @@ def disagreements(rhat: Mapping[str, float], sources: Sequence[Source]) -> list[
     ]
 
 
-def edge_pressure(sources: Sequence[Source], positions: Floats, roi: Bools, step: float) -> list[str]:
-    """Word a warning for each source that stays next to locations outside the region.
+def edge_pressure(clouds: Mapping[str, Floats], positions: Floats, roi: Bools) -> list[str]:
+    """Word a warning for each named cloud of draws that stays next to locations outside the region.
 
-    `step` is the spacing of the locations. Where the brain itself ends, the region has no edge.
+    Where the brain itself ends, the region has no edge.
     """
-    if roi.all() or not sources:
+    if roi.all():
         return []
-    outside, messages = KDTree(positions[~roi]), []
+    outside, reach = KDTree(positions[~roi]), max(1.2 * spacing(KDTree(positions), 6), 0.003)
 
     def share_at_edge(points: Floats) -> float:
-        distances = outside.query(points[:: 1 + len(points) // 2000], distance_upper_bound=2 * reach)[0]
-        return float(np.mean(distances <= reach))
+        some = points[~np.isnan(points[..., 0])]
+        distances = outside.query(some[:: 1 + len(some) // 2000], distance_upper_bound=reach)[0]
+        return float(np.isfinite(distances).mean())
 
-    reach = max(1.2 * step, 0.003)
-    by_chance = share_at_edge(positions[roi])
-    for number, source in enumerate(sources, 1):
-        share = share_at_edge(source.draws[~np.isnan(source.draws[..., 0])])
-        if share > max(0.5, (1 + by_chance) / 2):
-            messages.append(
-                f"Source {number} lies at the edge of the region in {share:.0%} of its draws, so the true "
-                "source may be outside. Enlarge the region."
-            )
-    return messages
+    limit = (1 + share_at_edge(positions[roi])) / 2  # halfway from chance to certainty
+    return [
+        f"{name} lies at the edge of the region in {share:.0%} of the draws, so the true source may be "
+        "outside. Enlarge the region."
+        for name, cloud in clouds.items()
+        if (share := share_at_edge(cloud)) > limit
+    ]

@@ -9,7 +9,7 @@ A move weighs all candidates at once. To compare them fairly, u is the candidate
 plus a shift that they share. The kernels stay in one file because Numba's cache watches no other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -22,6 +22,7 @@ MOST_SOURCES = 20
 EXCHANGES = np.array([[0, 1], [1, 0], [0, 1], [1, 0], [1, 2], [2, 1], [2, 2]])
 _SHARPNESS = np.array([1.0, 0.3, 0.1, 0.02])
 
+type _Index = int | np.int64  # Numba would compile a kernel again for each literal int
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
@@ -142,13 +143,14 @@ def _guesses(scan: _Scan, offer: Offer, law: SourceLaw) -> Floats:
         for b in range(d):
             for j in range(count):
                 gain[j] += scan.grams[a, b, j] ** 2
+    unseen = 1e-8 * gain.mean()  # keeps the guess finite where the sensors see nothing
     for j in range(count):
-        signal[j] = max(law.lowest, np.log(signal[j] / (columns * gain[j] * offer.theta0[j])))
+        signal[j] = max(law.lowest, np.log(signal[j] / (columns * (gain[j] + unseen)) / offer.theta0[j]))
     return signal
 
 
 @_compiled
-def _log_posteriors(scan: _Scan, offer: Offer, law: SourceLaw, first: int, sizes: Floats) -> Floats:
+def _log_posteriors(scan: _Scan, offer: Offer, law: SourceLaw, first: _Index, sizes: Floats) -> Floats:
     """Return the log posterior odds of a source of size u at the candidates from `first` on."""
     d, columns, _ = scan.projections.shape
     grams, projections, rates = scan.grams, scan.projections, law.log_rates
@@ -181,8 +183,8 @@ def _log_posteriors(scan: _Scan, offer: Offer, law: SourceLaw, first: int, sizes
 
 @_compiled
 def _choose(
-    scan: _Scan, offer: Offer, law: SourceLaw, sizes: Floats, sharpness: float, j: int, uniform: float
-) -> tuple[int, float]:
+    scan: _Scan, offer: Offer, law: SourceLaw, sizes: Floats, sharpness: float, j: _Index, uniform: float
+) -> tuple[Any, float]:
     """Draw a candidate by its odds to the power `sharpness`, unless j ≥ 0 names one.
 
     Returns it, and the log of its odds over the probability of drawing it.

@@ -26,7 +26,7 @@ class Run:
         self.sweeps, self.length = 0, warmup + draws
         locations, components, _ = chain.gain.blocks.shape
         shape = (locations, components, chain.model.problem.series.shape[1])
-        self.sums = {name: np.zeros(shape) for name in ("mean", "square")}
+        self.sums: dict[str, Any] = {name: np.zeros(shape) for name in ("mean", "square")}
         self.sums |= {name: np.zeros(locations) for name in ("theta", "active")}
         self.history: dict[str, Any] = {
             "log_likelihood": np.zeros(draws),

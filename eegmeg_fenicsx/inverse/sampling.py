@@ -14,7 +14,7 @@ from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.inverse.calibration import calibrate
-from eegmeg_fenicsx.inverse.chains import Chain, CollapsedChain, GibbsChain, SparseChain
+from eegmeg_fenicsx.inverse.chains import Chain, CollapsedChain, GibbsChain, SparseChain, load_kernels
 from eegmeg_fenicsx.inverse.checkpoint import Checkpoint
 from eegmeg_fenicsx.inverse.defaults import few_sources, gibbs_prior
 from eegmeg_fenicsx.inverse.diagnostics import SamplingWarning
@@ -27,7 +27,7 @@ from eegmeg_fenicsx.inverse.run import Run
 from eegmeg_fenicsx.inverse.schedule import pooled_history, pooled_sums, run_chains
 from eegmeg_fenicsx.inverse.summary import summarize
 from eegmeg_fenicsx.lead_field import LeadField
-from eegmeg_fenicsx.parallel import collectively, concatenated
+from eegmeg_fenicsx.parallel import collectively, concatenated, on_root
 from eegmeg_fenicsx.progress import log
 
 _CHAINS: dict[str, type[Chain]] = {"collapsed": CollapsedChain, "gibbs": GibbsChain}
@@ -117,6 +117,8 @@ def sample(
         model = replace(model, problem=replace(problem, gain=gain))
     del problem
 
+    if kind is not GibbsChain:
+        on_root(comm, load_kernels)  # one rank fills the cache for the others
     with collectively(comm, idle=True):
         runs = {}
         for number in range(chains) if split else range(comm.rank, chains, comm.size):

@@ -27,6 +27,7 @@ def run_chains(runs: list[Run], checkpoints: list[Checkpoint]) -> None:
     comm = runs[0].chain.gain.comm
     for checkpoint in checkpoints:
         checkpoint.resume()
+        checkpoint.save()  # a folder that cannot be written should fail before the work
     saved = time.monotonic()
     with (
         _workers(len(runs) if comm.size == 1 else 1) as each,

@@ -10,6 +10,7 @@ from eegmeg_fenicsx.inverse.peaks import pooled_moments, source_radius, spacing
 from eegmeg_fenicsx.inverse.results import Posterior, Source
 
 _CREDIBLE = 0.9
+_WIDEST_KERNEL = 0.01  # metres; bounds the work for a source that could be anywhere
 _RADIUS_PER_DEVIATION = 2.5  # of the ball that holds 90% of a normal law in space
 
 
@@ -22,7 +23,7 @@ def summarize_sources(
     """
     chains, draws, _ = active.shape
     used = max(1, int((amplitudes > 0).sum(axis=2).max()))
-    active, amplitudes = (values[:, :, :used].reshape(-1, used) for values in (active, amplitudes))
+    active, amplitudes = active[:, :, :used].reshape(-1, used), amplitudes[:, :, :used].reshape(-1, used)
     positions, tree = posterior.positions, KDTree(posterior.positions)
     step = spacing(tree)
     points, heads = merge_neighbours(positions[active], amplitudes.astype(np.float64), source_radius(tree))
@@ -68,7 +69,7 @@ def credible_region(cloud: Floats, positions: Floats, roi: Bools, ess: float, bl
     tree = KDTree(positions[inside])
     visited, counts = np.unique(tree.query(cloud)[1], return_counts=True)
     spread = np.median(np.linalg.norm(cloud - np.median(cloud, axis=0), axis=1)) / 1.54  # per axis
-    width = max(0.7 * spread * ess ** (-1 / 7), blur, 1e-9)
+    width = max(min(0.7 * spread * ess ** (-1 / 7), _WIDEST_KERNEL), blur, 1e-9)
     density = np.zeros(len(inside))
     for location, count in zip(visited, counts, strict=True):
         near = tree.query_ball_point(tree.data[location], 3 * width)

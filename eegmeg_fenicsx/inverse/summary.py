@@ -4,11 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.diagnostics import convergence, disagreements, edge_pressure
-from eegmeg_fenicsx.inverse.peaks import spacing
 from eegmeg_fenicsx.inverse.problem import Measurement
 from eegmeg_fenicsx.inverse.results import Posterior
 from eegmeg_fenicsx.inverse.sources import summarize_sources
@@ -57,6 +55,7 @@ def summarize(
     traces = {"source_count": counts} | traces
     checks = {name: convergence(trace) for name, trace in traces.items()}
     rhat, ess = ({name: check[k] for name, check in checks.items()} for k in (0, 1))
-    messages = disagreements(rhat, sources)
-    messages += edge_pressure(sources, lead.positions, roi, spacing(KDTree(lead.positions)))
+    clouds = {f"Source {number}": source.draws for number, source in enumerate(sources, 1)}
+    clouds = clouds or {"The strongest current": lead.positions[posterior.peak_index]}
+    messages = disagreements(rhat, sources) + edge_pressure(clouds, lead.positions, roi)
     return replace(posterior, sources=sources, traces=traces, rhat=rhat, ess=ess, warnings=tuple(messages))

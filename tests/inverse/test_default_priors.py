@@ -103,3 +103,15 @@ def test_variances_follow_the_data_from_window_to_window():
     remembered = [em.to_numpy(estimate.theta)[first] for estimate in estimates[2:]]
     assert remembered[0] > 3 * em.to_numpy(em.ias(lead, data[:, 8:12], noise).theta)[first]
     assert remembered[2] < 0.1 * remembered[0]
+
+
+@pytest.mark.parametrize(("sensors", "level", "times"), [(60, 1e-7, 1), (60, 0.05, 400), (9, 0.01, 1)])
+def test_extreme_data_beside_locations_that_no_sensor_sees(sensors, level, times):
+    plain = ball_lead(0.02, sensors)
+    gain, source = plain.to_numpy(), np.linalg.norm(plain.positions - [0.02, 0, 0.04], axis=1).argmin()
+    gain[:, :30], gain[:, 30:60] = 0, 1e-17 * gain[:, 30:60]
+    lead = em.LeadField.from_numpy(gain, plain.positions)
+    data, noise = noisy(np.outer(gain[:, 3 * source], np.full(times, 1e-8)), level)
+    for result in (em.ias(lead, data, noise), em.sample(lead, data, noise, **SHORT)):
+        assert np.linalg.norm(em.find_peaks(result)[0] - lead.positions[source]) < 0.005
+        assert em.peak_moments(result, lead.positions[source])[0, 0].mean() == pytest.approx(1e-8, rel=0.15)

@@ -45,12 +45,13 @@ def test_gibbs_alone_sticks_and_says_so():
     assert not posterior.converged
 
 
-@pytest.mark.filterwarnings("ignore:The chains disagree")
+@pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")
 def test_gamma_mean_stays_at_the_surface_without_a_focal_source():
     lead, data, noise, roi = planar_case()
     posterior = em.sample(lead, data, noise, PLANAR_GAMMA, roi=roi, draws=100, warmup=50, chains=2)
     assert lead.positions[posterior.amplitudes().argmax(), 2] == 0
     assert posterior.sources == ()
+    assert posterior.warnings[-1].startswith("The strongest current lies at the edge")
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")

@@ -1,0 +1,102 @@
+"""The cost of an IAS iteration and of a sweep against BLAS, and how costs grow.
+
+OMP_NUM_THREADS=1 python benchmarks/inverse_speed.py
+"""
+
+import resource
+import time
+import warnings
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+import eegmeg_fenicsx as em
+
+PRIORS = {"inverse gamma": em.GeneralizedGamma(-1, 1.55, 1e-21), "gamma": em.GeneralizedGamma(1, 1.55, 1e-21)}
+
+
+def make_problem(sensors, columns, times=1, comm=None):
+    """Three of many dipoles of fixed orientation in a conductor, under a cap, with 5% noise."""
+    rng = np.random.default_rng(0)
+    positions, directions = rng.uniform(-0.04, 0.04, (columns, 3)), rng.standard_normal((columns, 3))
+    cap = rng.standard_normal((sensors, 3))
+    cap *= 0.09 / np.linalg.norm(cap, axis=1, keepdims=True)
+
+    def gain(part):
+        rows = np.empty((sensors, len(positions[part])))
+        for row, offsets in zip(rows, (sensor - positions[part] for sensor in cap), strict=True):
+            row[:] = np.einsum("ij,ij->i", offsets, directions[part]) / np.linalg.norm(offsets, axis=1) ** 3
+        return rows
+
+    layout = em.LeadField.from_numpy(np.zeros((1, columns)), positions, comm=comm)
+    signal = gain(slice(3)) @ rng.uniform(5e-9, 1e-8, (3, times))
+    noise = 0.05 * np.abs(signal).max()
+    lead = em.LeadField(gain(layout.owned), positions, 1, layout.comm)
+    return lead, signal + noise * rng.standard_normal(signal.shape), noise
+
+
+def seconds(work, *arguments, repeats=1, **options):
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work(*arguments, **options)
+        best = min(best, time.perf_counter() - start)
+    return best
+
+
+def syrk_seconds(gain, repeats):
+    """The mean time of the faster of BLAS's two layouts, as the other side is a mean too."""
+    layouts = ((gain.T, 1), (np.asfortranarray(gain), 0))
+    return min(np.mean([seconds(dsyrk, 1.0, a, trans=t) for _ in range(repeats)]) for a, t in layouts)
+
+
+def ias_iteration():
+    lead, data, noise = problem = make_problem(360, 100_000)
+    gain, prior = lead.local, PRIORS["inverse gamma"]
+    expected = 1e-21 * gain.T @ np.linalg.solve(1e-21 * gain @ gain.T + noise**2 * np.eye(360), data)
+    found = em.ias(*problem, prior, iterations=1).alpha.array
+    np.testing.assert_allclose(found, expected.ravel(), atol=1e-8 * np.abs(expected).max())
+    short, long = (seconds(em.ias, *problem, prior, iterations=n, tolerance=0, repeats=2) for n in (1, 7))
+    step, syrk = (long - short) / 6, syrk_seconds(gain, 3)
+    times = f"{1e3 * step:.0f} ms, syrk {1e3 * syrk:.0f} ms"
+    print(f"IAS iteration, 360 × 100,000: {times}, ratio {step / syrk:.2f}")
+
+
+def sweeps():
+    problem = make_problem(62, 12_000)
+    for name, prior in PRIORS.items():
+        for method in ("collapsed", "gibbs"):
+            options = {"chains": 1, "warmup": 0, "method": method, "repeats": 2}
+            short, long = (seconds(em.sample, *problem, prior, draws=n, **options) for n in (50, 350))
+            sweep, syrk = (long - short) / 300, syrk_seconds(problem[0].local, 100)
+            times = f"{1e3 * sweep:.2f} ms, syrk {1e3 * syrk:.2f} ms"
+            print(f"Sweep, 62 × 12,000, {name}, {method}: {times}, ratio {sweep / syrk:.2f}")
+
+
+def growth():
+    def costs(columns=6000, times=3, draws=60):
+        problem, prior = make_problem(62, columns, times), PRIORS["inverse gamma"]
+        options = {"draws": draws, "warmup": 0, "chains": 1}
+        return np.array(
+            [
+                seconds(em.ias, *problem, prior, iterations=20, tolerance=0),
+                seconds(em.ias, *problem),
+                seconds(em.sample, *problem, prior, **options),
+                seconds(em.sample, *problem, **options),
+            ]
+        )
+
+    base = np.minimum(costs(), costs())
+    print(f"{'Cost of ten times the':24}{'ias':>8}{'default':>8}{'sample':>8}{'default':>8}")
+    for name, larger in (("columns", 60_000), ("times", 30), ("draws", 600)):
+        print(f"{name:24}" + "".join(f"{ratio:8.1f}" for ratio in costs(**{name: larger}) / base))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", em.SamplingWarning)
+    print(
+        f"First call, with imports and kernels: {seconds(em.sample, *make_problem(62, 500), draws=10):.1f} s"
+    )
+    for part in (sweeps, growth, ias_iteration):
+        part()
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")
