@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.arrays import Floats
-from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments
+from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Source
 from eegmeg_fenicsx.parallel import concatenated, to_numpy
 from eegmeg_fenicsx.viz.run import Run, SensorLayout
@@ -62,11 +62,7 @@ class Findings:
     @cached_property
     def spacing(self) -> float:
         """The usual distance between neighbouring locations, in metres."""
-        if len(self.positions) < 5:
-            return 0.005
-        some = self.positions[:: 1 + len(self.positions) // 500]
-        distances = KDTree(self.positions, balanced_tree=False).query(some, k=5)[0]
-        return float(np.clip(np.median(distances[:, -1]), 0.002, 0.012))
+        return float(np.clip(spacing(KDTree(self.positions, balanced_tree=False), 4), 0.002, 0.012))
 
     def time_axis(self) -> tuple[str, Floats]:
         if self.run.times is None:

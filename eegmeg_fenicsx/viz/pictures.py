@@ -82,9 +82,10 @@ def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
 
 
 def _scale(label: str, values: Floats) -> Scale:
-    """A MAP estimate's θ never falls below a floor, which may be most of its maximum."""
+    """Start at the least value in the region, since θ has a floor that may be most of its maximum."""
     scale = scale_up_to(label, values)
-    return scale._replace(low=values.min()) if values.min() < scale.high else scale
+    least = values[values > 0].min(initial=scale.high)
+    return scale._replace(low=least) if THRESHOLD * scale.high < least < scale.high else scale
 
 
 def _scenes(runs: list[Findings], anatomy: Anatomy) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.head.geometry import Surface
-from eegmeg_fenicsx.head.proximity import nearest_points
+from eegmeg_fenicsx.sensors.alignment import heights
 from eegmeg_fenicsx.viz.anatomy import Anatomy
 from eegmeg_fenicsx.viz.plate import MUTED, SERIES, Panel, Plate
 from eegmeg_fenicsx.viz.run import SensorLayout
@@ -61,19 +61,12 @@ def sensor_plate(sensors: SensorLayout, anatomy: Anatomy) -> Plate:
     return Plate("", panels)
 
 
-def heights_above(scalp: Surface, points: Floats) -> Floats:
-    """Return the distances from the scalp, negative inside the head."""
-    nearest, triangles = nearest_points(scalp, points)
-    outside = np.vecdot(points - nearest, scalp.area_vectors()[triangles]) >= 0
-    return np.where(outside, 1, -1) * np.linalg.norm(points - nearest, axis=1)
-
-
 def _draw_heights(places: dict[str, Floats], scalp: Surface, axes: Axes) -> None:
     axes.axhline(0, color=MUTED, lw=0.6)
     for kind, points in places.items():
-        heights = np.sort(MM * heights_above(scalp, points))
+        rising = np.sort(MM * heights(scalp, points))
         label = f"{kind_name(kind)} ({len(points)})"
-        axes.scatter(np.linspace(0, 100, len(points)), heights, lw=0, label=label, **sensor_mark(kind))
+        axes.scatter(np.linspace(0, 100, len(points)), rising, lw=0, label=label, **sensor_mark(kind))
     low, high = axes.get_ylim()
     axes.set(
         xlabel="sensors, nearest first (%)", ylabel="height (mm)", ylim=(min(low, -5), max(1.25 * high, 5))

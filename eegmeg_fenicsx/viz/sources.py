@@ -76,7 +76,7 @@ def _draw_current(
     axes: Axes, view: View, box: Floats, findings: Findings, values: Floats, scale: Scale
 ) -> None:
     shown = values > THRESHOLD * scale.high
-    image = largest_in_sight(view, box, findings.positions[shown], values[shown], findings.spacing)
+    image = _largest_in_sight(view, box, findings.positions[shown], values[shown], findings.spacing)
     colours = scale.mappable().to_rgba(image)
     # Weak currents fade, so that the anatomy shows through them.
     colours[..., 3] = (image > 0) * np.minimum(1, 0.3 + 2 * image / scale.high)
@@ -86,7 +86,7 @@ def _draw_current(
 def _draw_focus(axes: Axes, view: View, box: Floats, findings: Findings, number: int) -> None:
     focus = findings.foci[number]
     if focus.source is not None and len(region := findings.positions[focus.source.region]):
-        shadow = largest_in_sight(view, box, region, np.ones(len(region)), findings.spacing)
+        shadow = _largest_in_sight(view, box, region, np.ones(len(region)), findings.spacing)
         outline: Any = {
             "colors": REGION_COLOUR,
             "linewidths": 1.3,
@@ -107,7 +107,7 @@ def _draw_focus(axes: Axes, view: View, box: Floats, findings: Findings, number:
     )
 
 
-def largest_in_sight(view: View, box: Floats, points: Floats, values: Floats, spacing: float) -> Floats:
+def _largest_in_sight(view: View, box: Floats, points: Floats, values: Floats, spacing: float) -> Floats:
     """Rasterize the largest value along each line of sight. Points become discs that just cover a grid."""
     side = np.ptp(box[:, 0])
     disc = max(0.72 * spacing, _SMALLEST_DISC * side)

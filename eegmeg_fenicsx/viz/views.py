@@ -16,8 +16,7 @@ from eegmeg_fenicsx.viz.plate import MUTED
 
 MM = 1e3
 TRUTH_COLOUR = "#00a651"
-HALO = [withStroke(linewidth=3, foreground="white")]
-_THIN_HALO = [withStroke(linewidth=2.2, foreground="white")]
+HALO = [withStroke(linewidth=2.8, foreground="white")]
 _AXIS_LABELS = ("x (mm), left to right", "y (mm), back to front", "z (mm), upward")
 _PIXELS = 320
 # Open in the middle, so that an exact estimate stays visible.
@@ -122,9 +121,9 @@ def draw_truth(axes: Axes, view: View, truth: Floats) -> None:
         "mfc": "none",
         "ms": 20,
         "mew": 1.4,
-        "path_effects": _THIN_HALO,
+        "path_effects": HALO,
     }
-    axes.plot(*view.flat(truth).T, marker=_CROSS_HAIRS, snap=False, zorder=6, **style)
+    axes.plot(*view.flat(truth).T, marker=_CROSS_HAIRS, zorder=6, **style)
 
 
 def cross_section(surface: Surface, axis: int, level: float) -> Floats:
