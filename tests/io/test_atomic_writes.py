@@ -31,6 +31,7 @@ def test_a_full_disk_leaves_earlier_output_untouched(shared_path, comm, room):
     lead = em.LeadField.from_numpy(np.ones((49, 3000)), np.ones((3000, 3)))
     em.save(shared_path / "lead.h5", lead)
     before = contents(shared_path)
+    comm.barrier()
     with pytest.raises(OSError, match=r"Cannot write .*/lead\.h5: File too large"), full_disk(room):
         em.save(shared_path / "lead.h5", lead)
     assert contents(shared_path) == before
