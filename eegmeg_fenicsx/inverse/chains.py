@@ -11,6 +11,7 @@ from eegmeg_fenicsx.inverse.candidates import Candidates
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model import Model
 from eegmeg_fenicsx.inverse.moves import EXCHANGES, MOST_SOURCES, Offer, SourceLaw, move_sources
+from eegmeg_fenicsx.inverse.sweep_products import adjoints, gram_and_field
 from eegmeg_fenicsx.inverse.variance_draws import draw_ratios
 
 
@@ -125,7 +126,7 @@ class GibbsChain(Chain):
         noise = np.sqrt(heat) * self.rng.standard_normal(data.shape)
         solved = np.linalg.solve(covariance, np.concatenate([data, data - field - noise], axis=1))
         solved = np.array([solved[:, : data.shape[1]], solved[:, data.shape[1] :]])
-        mean, correction = (self.theta0 * self.ratio)[:, None, None] * gain.adjoints(solved)
+        mean, correction = (self.theta0 * self.ratio)[:, None, None] * adjoints(gain, solved)
         currents += correction
         misfit = np.sum((noise + heat * solved[1])[:, :columns] ** 2)
 
@@ -137,7 +138,7 @@ class GibbsChain(Chain):
         """Return C for the present θ, currents drawn from the prior given θ, and their field."""
         theta = self.theta0 * self.ratio
         normals = self.local_rng.standard_normal((len(theta), self.gain.components, columns))
-        gram, field = self.gain.gram_and_field(theta, normals)
+        gram, field = gram_and_field(self.gain, theta, normals)
         return heat * np.eye(len(gram)) + gram, np.sqrt(theta)[:, None, None] * normals, field
 
 

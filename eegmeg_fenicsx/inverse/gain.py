@@ -1,6 +1,5 @@
 """The whitened lead field, stored by source, and the products that the estimators need."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -69,29 +68,13 @@ class Gain:
         step = max(1024, 8 * self.sensors) // self.components
         return [slice(first, first + step) for first in range(0, len(self.blocks), step)]
 
-    def _scaled(self, theta: Floats) -> Iterator[tuple[slice, Floats]]:
-        """Yield each chunk with its rows of D_θ^½·Mᵀ."""
-        deviations = np.sqrt(theta)
-        for chunk in self.chunks():
-            yield (
-                chunk,
-                np.einsum("ijk,i->ijk", self.blocks[chunk], deviations[chunk]).reshape(-1, self.sensors),
-            )
-
     def gram(self, theta: Floats) -> Floats:
         """Return M·D_θ·Mᵀ, for this rank's θ."""
-        gram = np.zeros((self.sensors, self.sensors))
-        for _, scaled in self._scaled(theta):
+        gram, deviations = np.zeros((self.sensors, self.sensors)), np.sqrt(theta)
+        for chunk in self.chunks():
+            scaled = np.einsum("ijk,i->ijk", self.blocks[chunk], deviations[chunk]).reshape(-1, self.sensors)
             gram += scaled.T @ scaled
         return self.total(gram)
-
-    def gram_and_field(self, theta: Floats, normals: Floats) -> tuple[Floats, Floats]:
-        """Return `gram(theta)` and M·D_θ^½·normals, from one pass over M."""
-        gram, field = np.zeros((self.sensors, self.sensors)), np.zeros((self.sensors, normals.shape[2]))
-        for chunk, scaled in self._scaled(theta):
-            gram += scaled.T @ scaled
-            field += scaled.T @ normals[chunk].reshape(len(scaled), -1)
-        return self.total(gram), self.total(field)
 
     def forward(self, currents: Floats) -> Floats:
         """Return Mα, (sensors, times), for α of shape (local locations, components, times)."""
@@ -100,14 +83,6 @@ class Gain:
     def adjoint(self, fields: Floats) -> Floats:
         """Return Mᵀ·fields as (local locations, components, times). Not collective."""
         return (self.rows @ fields).reshape(len(self.blocks), self.components, fields.shape[1])
-
-    def adjoints(self, fields: Floats) -> Floats:
-        """Return `adjoint` of each matrix in a stack, from one pass over M. Not collective."""
-        result = np.empty((len(fields), len(self.rows), fields.shape[2]))
-        for chunk in self.chunks():
-            rows = slice(chunk.start * self.components, chunk.stop * self.components)
-            np.matmul(self.rows[rows], fields, out=result[:, rows])
-        return result.reshape(len(fields), len(self.blocks), self.components, fields.shape[2])
 
     def sensitivities(self) -> Floats:
         """Return the mean squared norm of each location's columns, for all locations."""

@@ -19,14 +19,23 @@ def draw_ratios(prior: Hyperprior, load: Floats, ratio: Floats, shared: int, rng
     r, beta = parameters
     if r == -1:
         return (load + 1) / rng.standard_gamma(beta + shared / 2, len(load))
-    exponent, ratio, pending = r * beta - shared / 2, np.empty_like(load), np.arange(len(load))
-    # Where the currents are small, the gamma itself is a cheap hat.
-    while r == 1 and exponent > 0.5 and len(pending):
-        ratio[pending] = proposal = rng.standard_gamma(exponent, len(pending))
-        pending = pending[rng.standard_exponential(len(pending)) * proposal <= load[pending]]
-        if len(pending) > 0.85 * len(proposal) or len(pending) < 0.05 * len(load):
-            break
-    ratio[pending] = _rejection(np.maximum(load[pending], SMALLEST_RATIO**2), r, exponent, rng)
+    load, exponent = np.maximum(load, SMALLEST_RATIO**2), r * beta - shared / 2
+    return (
+        _under_gamma(load, exponent, rng) if r == 1 and exponent > 0.5 else _rejection(load, r, exponent, rng)
+    )
+
+
+def _under_gamma(load: Floats, exponent: float, rng: Generator) -> Floats:
+    """Draw from t^(exponent − 1) exp(−a/t − t), bounding exp(−a/t) by a power of t. The faster way."""
+    mode = stationary_ratios(load, 1, exponent)
+    power, ratio, pending = load / mode, np.empty_like(load), np.arange(len(load))
+    while len(pending):
+        ratio[pending] = proposal = rng.standard_gamma(exponent + power)
+        quotient = mode / proposal
+        missed = np.flatnonzero(
+            rng.standard_exponential(len(pending)) < power * (quotient - 1 - np.log(quotient))
+        )
+        pending, mode, power = pending[missed], mode[missed], power[missed]
     return ratio
 
 
