@@ -1,5 +1,6 @@
 """How the process ends: with one message from one rank, and never with a rank left waiting."""
 
+import gc
 import os
 import signal
 import sys
@@ -14,6 +15,7 @@ _PATIENCE = 5.0  # seconds for the other ranks to meet the same error
 
 
 def run(app: typer.Typer) -> NoReturn:
+    gc.set_threshold(100_000)  # frequent passes over what the imports made cost a second
     # Python's own handler waits for compiled code and for other ranks. Output is atomic, so just stop.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -28,6 +30,7 @@ def run(app: typer.Typer) -> NoReturn:
         status = app(prog_name="eegmeg", standalone_mode=False)
     except Exception as error:
         _fail(error, comm)
+    gc.freeze()  # spares a last pass over all of them
     sys.exit(status or 0)
 
 
