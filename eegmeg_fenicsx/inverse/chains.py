@@ -14,6 +14,8 @@ from eegmeg_fenicsx.inverse.moves import EXCHANGES, MOST_SOURCES, Offer, SourceL
 from eegmeg_fenicsx.inverse.sweep_products import adjoints, gram_and_field
 from eegmeg_fenicsx.inverse.variance_draws import draw_ratios
 
+_CANDIDATES = 200
+
 
 def load_kernels() -> None:
     """Compile the moves, or load them from Numba's cache. Not collective."""
@@ -56,7 +58,7 @@ class Chain:
         self.model, self.rng, self.local_rng = model, rng, local_rng
         self.gain = model.problem.gain
         self.theta0 = model.theta0[self.gain.owned]
-        self.candidates = Candidates(model.tree, 400 if self.gain.components == 1 else 200)
+        self.candidates = Candidates(model.tree, _CANDIDATES)
         self.ratio = self._background(len(self.theta0))
         # A dispersed start: up to three sources anywhere, each about as strong as the data.
         where = np.unique(rng.integers(self.gain.count, size=rng.integers(1, 4)))
