@@ -26,8 +26,10 @@ from eegmeg_fenicsx.forward.electrode_model import ElectrodeModel
 from eegmeg_fenicsx.forward.placement import Placement
 from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
-from eegmeg_fenicsx.forward.solvers import Solver, choose_solver
+from eegmeg_fenicsx.forward.solvers import Hints, Solver, choose_solver
+from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.jit import compile_expression
+from eegmeg_fenicsx.head.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.memory import require_memory
 from eegmeg_fenicsx.parallel import create_vec, summed
@@ -35,6 +37,7 @@ from eegmeg_fenicsx.progress import progress_bar
 from eegmeg_fenicsx.sensors.electrodes import Electrodes
 
 _BYTES_PER_CELL = {1: 800, 2: 6000}
+_POOR_QUALITY = 0.25  # the worst hundredth of the cells, if below this, get special care in multigrid
 
 
 def potential_space(head: HeadModel, degree: int) -> dolfinx.fem.FunctionSpace:
@@ -153,7 +156,15 @@ class ForwardProblem:
 
     @cached_property
     def _solver(self) -> Solver:
-        return choose_solver(self.matrix, self._from_linear if self.degree == 2 else None, self._options)
+        return choose_solver(self.matrix, self._hints, self._options)
+
+    def _hints(self) -> Hints:
+        head = self.head
+        quality = cell_shapes(TetMesh(head.points, head.cells, head.cell_tissues))[1]
+        poor = np.flatnonzero(quality < _POOR_QUALITY)
+        worst = poor[np.argsort(quality[poor])[: len(quality) // 100]]
+        stiff = np.unique(self.space.dofmap.list[worst])
+        return Hints(self._from_linear() if self.degree == 2 else None, stiff[stiff < owned_size(self.space)])
 
     def _from_linear(self) -> PETSc.Mat:
         linear = potential_space(self.head, 1)

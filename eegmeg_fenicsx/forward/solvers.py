@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from eegmeg_fenicsx.arrays import Floats
+from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import dense
 from eegmeg_fenicsx.forward.multigrid import VCycle, panel_matrix
@@ -29,6 +29,13 @@ _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3)
 _prefixes = (f"eegmeg{number}_" for number in itertools.count())
 
 
+class Hints(NamedTuple):
+    """What multigrid needs to know beyond the matrix."""
+
+    from_linear: PETSc.Mat | None  # the prolongation from P1, if the unknowns are of P2
+    stiff: Ints  # this rank's unknowns in nearly flat cells
+
+
 class Solver(Protocol):
     ksp: PETSc.KSP
     width: int  # right-hand sides to pass at once
@@ -37,11 +44,8 @@ class Solver(Protocol):
         """Solve for each column of (this rank's unknowns, columns)."""
 
 
-def choose_solver(matrix: PETSc.Mat, from_linear: Callable[[], PETSc.Mat] | None, options: Options) -> Solver:
-    """Pick a solver by size and free memory, unless `options` names a `ksp_type` or `pc_type`.
-
-    `from_linear` makes the prolongation from P1, if the unknowns are of P2.
-    """
+def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Options) -> Solver:
+    """Pick a solver by size and free memory, unless `options` names a `ksp_type` or `pc_type`."""
     comm, unknowns = matrix.comm.tompi4py(), matrix.size[0]
     options = {name.lstrip("-"): value for name, value in options.items()}
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
@@ -63,7 +67,7 @@ def choose_solver(matrix: PETSc.Mat, from_linear: Callable[[], PETSc.Mat] | None
         log.info("Solving for %s unknowns by Cholesky factorization (MUMPS).", f"{unknowns:,}")
         return PlainSolver(matrix, {**_DIRECT, **options})
     log.info("Solving for %s unknowns by CG with multigrid (GAMG), on blocks of sensors.", f"{unknowns:,}")
-    return BlockSolver(matrix, from_linear and from_linear(), options)
+    return BlockSolver(matrix, hints(), options)
 
 
 class PlainSolver:
@@ -104,13 +108,13 @@ class PlainSolver:
 class BlockSolver:
     """PETSc's CG on the system repeated for each right-hand side, preconditioned by `VCycle`."""
 
-    def __init__(self, matrix: PETSc.Mat, from_linear: PETSc.Mat | None, options: Options) -> None:
+    def __init__(self, matrix: PETSc.Mat, hints: Hints, options: Options) -> None:
         self._comm = matrix.comm.tompi4py()
         # Each thread takes a panel. Ranks communicate within a cycle, which threads must not.
         panels = min(threads_per_rank(), 4) if self._comm.size == 1 else 1
         self.width, self._shape = panels * WIDTH, (panels, matrix.local_size[0], WIDTH)
         system = panel_matrix(matrix, np.float64)
-        cycle = _gamg_cycle(matrix, from_linear, options)
+        cycle = _gamg_cycle(matrix, hints, options)
         work = [cycle.workspace() for _ in range(panels)]
         size = (int(np.prod(self._shape)), None)
         product = _ByPanel(self._shape, lambda _, x, y: system.multiply(x, y))
@@ -145,8 +149,8 @@ class _ByPanel:
     apply = mult
 
 
-def _gamg_cycle(matrix: PETSc.Mat, from_linear: PETSc.Mat | None, options: Options) -> VCycle:
-    gamg = PETSc.PC().create(matrix.comm)
+def _gamg_cycle(matrix: PETSc.Mat, hints: Hints, options: Options) -> VCycle:
+    gamg, from_linear = PETSc.PC().create(matrix.comm), hints.from_linear
     gamg.setOperators(matrix if from_linear is None else matrix.ptap(from_linear))
     gamg.setType("gamg")
     # Only the hierarchy is used, so PETSc need not prepare its own smoothers.
@@ -161,7 +165,7 @@ def _gamg_cycle(matrix: PETSc.Mat, from_linear: PETSc.Mat | None, options: Optio
     prolongations = [gamg.getMGInterpolation(level) for level in levels[:-1]]
     if from_linear is not None:
         matrices, prolongations = [matrix, *matrices], [from_linear, *prolongations]
-    cycle = VCycle(matrices, prolongations)
+    cycle = VCycle(matrices, prolongations, hints.stiff)
     gamg.destroy()
     return cycle
 
