@@ -7,6 +7,7 @@ inverted with the gamma and the inverse gamma hyperprior, by MAP and by the post
 """
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 
@@ -110,7 +111,7 @@ def main() -> None:
                 )
                 r_hat = f"{posterior.max_rhat:8.2f}" if result is posterior else ""
                 table.append(f"{label:30}{errors_mm(peaks)}{r_hat}")
-                em.write_paraview(options.output / f"{modality}-{name}-{estimate}.vtu", result)
+                em.write_paraview(options.output / f"{re.sub('[+, ]+', '-', label.lower())}.vtu", result)
 
     summary = {"cells": head.cell_count, "ranks": head.comm.size, "truth_mm": 1e3 * TRUTH, "draws": draws}
     em.write_summary(

@@ -37,7 +37,7 @@ from eegmeg_fenicsx.progress import progress_bar
 from eegmeg_fenicsx.sensors.electrodes import Electrodes
 
 _BYTES_PER_CELL = {1: 800, 2: 6000}
-_POOR_QUALITY = 0.25  # the worst hundredth of the cells, if below this, get special care in multigrid
+_POOR_QUALITY = 0.13  # multigrid treats such cells apart, but one in 500 at most, as that is costly
 
 
 def potential_space(head: HeadModel, degree: int) -> dolfinx.fem.FunctionSpace:
@@ -162,7 +162,7 @@ class ForwardProblem:
         head = self.head
         quality = cell_shapes(TetMesh(head.points, head.cells, head.cell_tissues))[1]
         poor = np.flatnonzero(quality < _POOR_QUALITY)
-        worst = poor[np.argsort(quality[poor])[: len(quality) // 100]]
+        worst = poor[np.argsort(quality[poor])[: len(quality) // 500]]
         stiff = np.unique(self.space.dofmap.list[worst])
         return Hints(self._from_linear() if self.degree == 2 else None, stiff[stiff < owned_size(self.space)])
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
@@ -113,6 +114,7 @@ class BlockSolver:
         # Each thread takes a panel. Ranks communicate within a cycle, which threads must not.
         panels = min(threads_per_rank(), 4) if self._comm.size == 1 else 1
         self.width, self._shape = panels * WIDTH, (panels, matrix.local_size[0], WIDTH)
+        self._blas = ThreadpoolController().select(user_api="blas")
         system = panel_matrix(matrix, np.float64)
         cycle = _gamg_cycle(matrix, hints, options)
         work = [cycle.workspace() for _ in range(panels)]
@@ -132,7 +134,9 @@ class BlockSolver:
     def solve(self, rhs: Floats) -> Floats:
         (panels, rows, _), count = self._shape, rhs.shape[1]
         padded = rhs if count == self.width else np.pad(rhs, ((0, 0), (0, self.width - count)))
-        solution = _iterate(self.ksp, padded.reshape(rows, panels, WIDTH).swapaxes(0, 1))
+        # After each small product, idle BLAS threads would spin on the cores that the panels need.
+        with self._blas.limit(limits=1):
+            solution = _iterate(self.ksp, padded.reshape(rows, panels, WIDTH).swapaxes(0, 1))
         return solution.reshape(self._shape).swapaxes(0, 1).reshape(rows, self.width)[:, :count]
 
 
