@@ -82,7 +82,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1, help="the defaults were developed on seed 0")
     parser.add_argument("--cases", type=int, default=108)
     parser.add_argument("--first", type=int, default=0, help="case to start at, to share the work")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:-1])
     parser.add_argument("--minutes", type=float, default=np.inf, help="start nothing new after this time")
     parser.add_argument("--output", type=Path, default=Path("results/localization"))
     options = parser.parse_args()
