@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from exact import inner_potential
 from scipy.spatial.distance import cdist
 
 DEMOS = Path(__file__).parents[1] / "demos"
@@ -34,11 +35,10 @@ def test_the_extensions_work_on_two_ranks():
     assert 1.2 < figure("above it by") < 5
     assert figure("peaks") < 10
     assert figure("upward moment is") == pytest.approx(8, rel=0.3)
-    # Within a factor of two of a dipole's field in unbounded tissue, which the skull reflects.
-    offset, moment = np.array([-0.05, -0.01, -0.03]), np.array([0, 4e-9, 8e-9])
-    distance = np.linalg.norm(offset)
-    unbounded = (3 * offset * (moment @ offset) / distance**2 - moment)[2] / (4 * np.pi * 0.33 * distance**3)
-    assert 0.5 < figure("probes read") / unbounded < 2
+    # The skull nearly insulates, so the field is close to that in a sphere of brain alone.
+    ends = np.array([[-0.04, 0, 0.0195], [-0.04, 0, 0.0205]])
+    potentials = inner_potential(0.08, 0.33, ends, np.array([[0.01, 0.01, 0.05]])) @ [0, 4e-9, 8e-9]
+    assert figure("probes read") == pytest.approx(-np.diff(potentials)[0] / 0.001, rel=0.3)
 
 
 def test_the_realistic_head_finds_its_three_sources(tmp_path):

@@ -1,5 +1,6 @@
 """Markov chains on the posterior: the paper's Gibbs sampler, and two that integrate α out."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Draw(NamedTuple):
     log_likelihood: float
 
 
-class Chain:
+class Chain(ABC):
     """A chain's state, and the moves of its sources. Collective on the ranks that share its gain.
 
     Attributes:
@@ -66,9 +67,9 @@ class Chain:
         strong = np.sum(model.problem.data**2) / (model.problem.data.shape[1] * np.maximum(power, 1e-30))
         self._set(where, model.threshold + strong.clip(1e-6 * model.law.typical, 1e12 * model.law.typical))
 
+    @abstractmethod
     def sweep(self, heat: float = 1.0) -> Draw:
         """Advance by one draw, with the noise variance raised to `heat`."""
-        raise NotImplementedError
 
     def _background(self, count: int) -> Floats:
         """Draw this rank's t from the hyperprior, below the threshold."""

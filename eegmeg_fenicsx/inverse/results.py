@@ -4,6 +4,7 @@ A Vec of currents reshapes to (columns, times). Every Vec is split across ranks 
 Arrays are whole on every rank.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ RHAT_LIMIT = 1.05
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(ABC):
     """What both kinds of result carry.
 
     Attributes:
@@ -37,9 +38,9 @@ class Result:
     settings: Mapping[str, Any]
 
     @property
+    @abstractmethod
     def currents(self) -> PETSc.Vec:
         """The estimated currents in A·m: `alpha` of an estimate, `mean` of a posterior."""
-        raise NotImplementedError
 
     @property
     def times(self) -> int:
