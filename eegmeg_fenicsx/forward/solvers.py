@@ -51,15 +51,12 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
     options = {name.lstrip("-"): value for name, value in options.items()}
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
     if "ksp_type" in options or "pc_type" in options:
-        factors = options.get("pc_type", "cholesky" if options.get("ksp_type") == "preonly" else "") in (
-            "lu",
-            "cholesky",
+        preconditioner = options.get(
+            "pc_type", "cholesky" if options.get("ksp_type") == "preonly" else "gamg"
         )
-        defaults = (
-            (_DIRECT if has_mumps else {"ksp_type": "preonly"})
-            if factors
-            else _ITERATIVE | {"pc_type": "gamg"}
-        )
+        defaults: Options = _ITERATIVE | {"pc_type": "gamg"}
+        if preconditioner in ("lu", "cholesky"):
+            defaults = _DIRECT if has_mumps else {"ksp_type": "preonly"}
         log.info("Solving for %s unknowns with the given PETSc options.", f"{unknowns:,}")
         return PlainSolver(matrix, {**defaults, **options})
     fits = _BYTES_PER_FACTOR_ENTRY * _FACTOR_ENTRIES * unknowns ** (4 / 3) < free_bytes_over(comm) / 2
