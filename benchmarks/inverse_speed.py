@@ -63,14 +63,21 @@ def ias_iteration():
 
 
 def sweeps():
+    """Alternate the two sides, since the speed of a shared machine drifts."""
     problem = make_problem(62, 12_000)
     for name, prior in PRIORS.items():
         for method in ("collapsed", "gibbs"):
-            options = {"chains": 1, "warmup": 0, "method": method, "repeats": 2}
-            short, long = (seconds(em.sample, *problem, prior, draws=n, **options) for n in (50, 350))
-            sweep, syrk = (long - short) / 300, syrk_seconds(problem[0].local, 100)
-            times = f"{1e3 * sweep:.2f} ms, syrk {1e3 * syrk:.2f} ms"
-            print(f"Sweep, 62 × 12,000, {name}, {method}: {times}, ratio {sweep / syrk:.2f}")
+            options, rounds = {"chains": 1, "warmup": 0, "method": method}, []
+            for seed in range(9):
+                before = syrk_seconds(problem[0].local, 30)
+                short, long = (
+                    seconds(em.sample, *problem, prior, draws=n, seed=seed, **options) for n in (50, 350)
+                )
+                rounds.append([(long - short) / 300, (before + syrk_seconds(problem[0].local, 30)) / 2])
+            sweep, syrk = 1e3 * np.array(rounds).T
+            low, ratio, high = np.percentile(sweep / syrk, [0, 50, 100])
+            times = f"{np.median(sweep):.2f} ms, syrk {np.median(syrk):.2f} ms"
+            print(f"Sweep, 62 × 12,000, {name}, {method}: {times}, ratio {ratio:.2f} ({low:.2f}–{high:.2f})")
 
 
 def growth():
