@@ -6,6 +6,7 @@ OMP_NUM_THREADS=1 python benchmarks/inverse_speed.py
 import resource
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -63,21 +64,21 @@ def ias_iteration():
 
 
 def sweeps():
-    """Alternate the two sides, since the speed of a shared machine drifts."""
-    problem = make_problem(62, 12_000)
-    for name, prior in PRIORS.items():
-        for method in ("collapsed", "gibbs"):
-            options, rounds = {"chains": 1, "warmup": 0, "method": method}, []
-            for seed in range(9):
-                before = syrk_seconds(problem[0].local, 30)
-                short, long = (
-                    seconds(em.sample, *problem, prior, draws=n, seed=seed, **options) for n in (50, 350)
-                )
-                rounds.append([(long - short) / 300, (before + syrk_seconds(problem[0].local, 30)) / 2])
-            sweep, syrk = 1e3 * np.array(rounds).T
-            low, ratio, high = np.percentile(sweep / syrk, [0, 50, 100])
-            times = f"{np.median(sweep):.2f} ms, syrk {np.median(syrk):.2f} ms"
-            print(f"Sweep, 62 × 12,000, {name}, {method}: {times}, ratio {ratio:.2f} ({low:.2f}–{high:.2f})")
+    lead, data, noise = make_problem(62, 12_000)
+    free = em.LeadField.from_numpy(lead.local, lead.positions[:4000])
+    cases = (("12,000", lead, "collapsed"), ("12,000", lead, "gibbs"), ("4,000 × 3", free, "collapsed"))
+    for (columns, gain, method), (name, prior) in product(cases, PRIORS.items()):
+        options, rounds = {"chains": 1, "warmup": 0, "method": method}, []
+        for seed in range(9):  # the two sides alternate, since the speed of a shared machine drifts
+            before = syrk_seconds(gain.local, 30)
+            short, long = (
+                seconds(em.sample, gain, data, noise, prior, draws=n, seed=seed, **options) for n in (50, 350)
+            )
+            rounds.append([(long - short) / 300, (before + syrk_seconds(gain.local, 30)) / 2])
+        sweep, syrk = 1e3 * np.array(rounds).T
+        low, ratio, high = np.percentile(sweep / syrk, [0, 50, 100])
+        times = f"{np.median(sweep):.2f} ms, syrk {np.median(syrk):.2f} ms"
+        print(f"Sweep, 62 × {columns}, {name}, {method}: {times}, ratio {ratio:.2f} ({low:.2f}–{high:.2f})")
 
 
 def growth():
