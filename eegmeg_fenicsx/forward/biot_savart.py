@@ -2,11 +2,11 @@
 
 from itertools import pairwise
 
-import numba
 import numpy as np
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.forward.threads import in_threads
+from eegmeg_fenicsx.kernels import compiled
 from eegmeg_fenicsx.parallel import even_split
 from eegmeg_fenicsx.runtime import threads_per_rank
 from eegmeg_fenicsx.sensors.coils import Coils
@@ -30,7 +30,7 @@ def dipole_readings(coils: Coils, which: slice, points: Floats, moments: Floats)
     return readings.transpose(0, 2, 1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _read(at: Floats, normals: Floats, offsets: Ints, points: Floats, moments: Floats, out: Floats) -> None:
     # n·(q × R) = q·(R × n), so one sum over a coil serves every moment at a point.
     lx, ly, lz = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)

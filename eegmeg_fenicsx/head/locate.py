@@ -1,11 +1,11 @@
 """Find the cells that hold points. A point outside the cells is never snapped in."""
 
-import numba
 import numpy as np
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import MPI
 from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.kernels import compiled
 
 ELSEWHERE, OUTSIDE = -1, -2
 _NONE = np.iinfo(np.int64).max
@@ -32,7 +32,7 @@ def locate(head: HeadModel, points: Floats, cells: Ints | None = None) -> Ints:
     return np.where(first == _NONE, OUTSIDE, np.where(first == numbers, found, ELSEWHERE))
 
 
-@numba.njit(cache=True)
+@compiled()
 def _search(
     x: Floats,
     vertices: Ints,
@@ -65,7 +65,7 @@ def _search(
                         found[point], numbers[point] = cell, cell_numbers[cell]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _holds(a: Floats, b: Floats, c: Floats, d: Floats, p: Floats) -> bool:
     whole = _volume(a, b, c, d)
     slack = -1e-10 * whole * whole
@@ -77,7 +77,7 @@ def _holds(a: Floats, b: Floats, c: Floats, d: Floats, p: Floats) -> bool:
     )
 
 
-@numba.njit(cache=True)
+@compiled()
 def _volume(a: Floats, b: Floats, c: Floats, d: Floats) -> float:
     total = 0.0
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):

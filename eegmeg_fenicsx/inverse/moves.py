@@ -11,11 +11,11 @@ plus a shift that they share. The kernels stay in one file because Numba's cache
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
 from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.kernels import compiled
 
 MOST_SOURCES = 20
 # Sources taken out and put in by an exchange. Each move's reverse must be listed as often.
@@ -23,7 +23,7 @@ EXCHANGES = np.array([[0, 1], [1, 0], [0, 1], [1, 0], [1, 2], [2, 1], [2, 2]])
 _SHARPNESS = np.array([1.0, 0.3, 0.1, 0.02])
 
 type _Index = int | np.int64  # Numba would compile a kernel again for each literal int
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 class SourceLaw(NamedTuple):

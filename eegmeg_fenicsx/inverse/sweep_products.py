@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.inverse.gain import Gain
+from eegmeg_fenicsx.kernels import compiled
 
 _TILE_ROWS, _LANES = 4, 8  # a tile fits the vector registers of AVX2, AVX-512 and NEON
 _CHUNK = 48  # columns of M at once, so that they stay in the first-level cache
@@ -66,7 +67,7 @@ def _add_tile(_: Any, *arguments: Any) -> Any:
     return numba.void(numba.types.StarArgTuple(arguments)), generate
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _lower_products(rows: Floats, factors: Floats, extra: Floats) -> Floats:
     """Return [S, extra]ᵀ·S for S = factors·rows, padded, and complete only on and below the diagonal."""
     sensors, used = rows.shape[1], rows.shape[1] + extra.shape[1]
@@ -86,7 +87,7 @@ def _lower_products(rows: Floats, factors: Floats, extra: Floats) -> Floats:
     return out
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _row_products(rows: Floats, fields: Floats, products: Floats) -> None:
     for i in range(len(rows)):
         for k in range(len(fields)):
