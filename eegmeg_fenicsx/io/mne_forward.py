@@ -21,6 +21,7 @@ from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.memory import require_memory
 from eegmeg_fenicsx.parallel import Comm, even_split, on_root
+from eegmeg_fenicsx.sensors.mne_coils import compensation_grade
 
 _LARGEST_FIF = 2**31 - 2**26  # positions in a FIF file are 32-bit, and the source space needs room too
 
@@ -37,8 +38,7 @@ def describe_sensors(info: mne.Info) -> dict[str, Any]:
         "electrodes": {name: at for name, at in electrodes.items() if np.isfinite(at).all() and any(at)}
     }
     if coils := [ch for ch, kind in zip(info["chs"], kinds, strict=True) if kind in ("mag", "grad")]:
-        # The upper 16 bits of a coil's type are its CTF compensation grade.
-        described["compensation_grade"] = int(coils[0]["coil_type"]) >> 16
+        described["compensation_grade"] = compensation_grade(coils[0])
         if info["dev_head_t"] is not None:
             described["device_to_head"] = info["dev_head_t"]["trans"].tolist()
     return described

@@ -62,6 +62,10 @@ def _read_definitions(path: Path) -> dict[int, Floats]:
     return {coil_type: rules[coil_type, accuracy] for coil_type, accuracy in sorted(rules)}
 
 
+def compensation_grade(channel: dict[str, Any]) -> int:
+    return int(channel["coil_type"]) >> _GRADE_SHIFT
+
+
 def _placed(channel: dict[str, Any], shapes: dict[int, Floats], device_to_mesh: Floats) -> Floats:
     name, coil_type = channel["ch_name"], int(channel["coil_type"]) % (1 << _GRADE_SHIFT)
     if coil_type not in shapes:
@@ -76,7 +80,7 @@ def _placed(channel: dict[str, Any], shapes: dict[int, Floats], device_to_mesh: 
 
 def _compensation(info: Any, channels: list[dict[str, Any]]) -> tuple[list[dict[str, Any]], Floats | None]:
     """Return the reference channels in use, and the matrix that subtracts them."""
-    grades = {int(channel["coil_type"]) >> _GRADE_SHIFT for channel in channels}
+    grades = {compensation_grade(channel) for channel in channels}
     if len(grades) > 1:
         raise ValueError(f"The MEG channels are at different compensation grades: {sorted(grades)}.")
     if (grade := grades.pop()) == 0:

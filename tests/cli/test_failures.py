@@ -52,6 +52,15 @@ def test_bad_input_is_named_and_changes_nothing(eegmeg, truth_mm, line, message)
     assert contents() == before
 
 
+def test_a_lead_field_too_large_for_fif_is_refused_before_any_solve(eegmeg, truth_mm, monkeypatch):
+    monkeypatch.setattr("eegmeg_fenicsx.io.mne_forward._LARGEST_FIF", 1000)
+    monkeypatch.delattr("eegmeg_fenicsx.forward.problem.ForwardProblem._solve")
+    before = contents()
+    with pytest.raises(MemoryError, match=r"holds 2 GB.*\.h5"):
+        eegmeg(f"{FORWARD} cap.csv --grid 20")
+    assert contents() == before
+
+
 @pytest.mark.parametrize("name", ["Fü1", "a:b"])
 def test_names_that_fif_cannot_hold_go_to_hdf5(eegmeg, truth_mm, name):
     Path("cap.csv").write_text(Path("cap.csv").read_text().replace("E1,", f"{name},"), encoding="utf-8")
