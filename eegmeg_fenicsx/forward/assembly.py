@@ -1,7 +1,5 @@
 """Small steps between DOLFINx spaces, PETSc matrices and SciPy's rank-local rows."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import basix
@@ -20,20 +18,15 @@ from eegmeg_fenicsx.parallel import Comm
 type Space = Any  # a dolfinx.fem.FunctionSpace, whose own annotations leave its arrays untyped
 
 
-@dataclass(frozen=True)
-class Assembler:
-    """Compiles and assembles forms with the user's `jit_options`."""
+def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
+    matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form))
+    matrix.assemble()
+    return matrix
 
-    jit_options: Mapping[str, Any] = field(default_factory=dict)
 
-    def matrix(self, form: ufl.Form) -> PETSc.Mat:
-        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form, self.jit_options))
-        matrix.assemble()
-        return matrix
-
-    def vector(self, form: ufl.Form) -> Floats:
-        """Assemble this rank's cells only: the ghost entries are not yet added to their owners."""
-        return np.array(dolfinx.fem.assemble_vector(compile_form(form, self.jit_options)).array)
+def assemble_vector(form: ufl.Form) -> Floats:
+    """Assemble this rank's cells only: the ghost entries are not yet added to their owners."""
+    return np.array(dolfinx.fem.assemble_vector(compile_form(form)).array)
 
 
 def source_measure(head: HeadModel) -> ufl.Measure:

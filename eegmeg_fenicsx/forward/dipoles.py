@@ -12,8 +12,8 @@ from eegmeg_fenicsx import arrays
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import MPI, PETSc
 from eegmeg_fenicsx.forward.assembly import (
-    Assembler,
     Space,
+    assemble_matrix,
     from_rows,
     global_dofs,
     owned_size,
@@ -119,7 +119,7 @@ class DipoleSources:
             self._charges[order] = self._charge_matrix(order)
         density = ufl.TestFunction(self._cells) / ufl.CellVolume(self.head.mesh)
         return self._charges[order].matMult(
-            Assembler().matrix(density * ufl.TrialFunction(space) * source_measure(self.head))
+            assemble_matrix(density * ufl.TrialFunction(space) * source_measure(self.head))
         )
 
     def point_currents(self, part: slice) -> tuple[Floats, Floats]:

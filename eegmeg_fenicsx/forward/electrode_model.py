@@ -16,8 +16,8 @@ from scipy.sparse import csr_array, hstack
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import (
-    Assembler,
     Space,
+    assemble_matrix,
     basis_values,
     from_rows,
     global_dofs,
@@ -41,7 +41,7 @@ class ElectrodeModel:
             That mean is U, because no net current leaves an electrode.
     """
 
-    def __init__(self, head: HeadModel, space: Space, placement: Placement, assembler: Assembler) -> None:
+    def __init__(self, head: HeadModel, space: Space, placement: Placement) -> None:
         self._head, self._space, self._placement = head, space, placement
         has_area = placement.areas > 0
         points = np.flatnonzero(~has_area & (placement.cells >= 0))
@@ -50,9 +50,9 @@ class ElectrodeModel:
         self.unknowns = int(has_area.sum())
         self.matrix: PETSc.Mat | None = None
         if self.unknowns:
-            self._assemble(np.cumsum(has_area) - 1, assembler)
+            self._assemble(np.cumsum(has_area) - 1)
 
-    def _assemble(self, unknown_of: Ints, assembler: Assembler) -> None:
+    def _assemble(self, unknown_of: Ints) -> None:
         head, space, placement = self._head, self._space, self._placement
         contact, degree = placement.contact, space.element.basix_element.degree
         pairs, pair_of = np.unique(
@@ -69,7 +69,7 @@ class ElectrodeModel:
         z = (placement.impedance * placement.areas)[pairs[:, :1]]
         admittance.x.array[admittance.function_space.dofmap.list] = (covered / z)[order]
         surface = dolfinx.fem.functionspace(mesh, ("DG", degree))
-        mass = assembler.matrix(admittance * ufl.TrialFunction(surface) * ufl.TestFunction(surface) * ufl.dx)
+        mass = assemble_matrix(admittance * ufl.TrialFunction(surface) * ufl.TestFunction(surface) * ufl.dx)
 
         piece = np.empty(owned_size(surface), dtype=np.int64)
         piece[surface.dofmap.list] = order[:, None]

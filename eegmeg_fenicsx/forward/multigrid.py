@@ -12,14 +12,17 @@ from scipy.sparse.linalg import splu
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import to_rows
-from eegmeg_fenicsx.forward.panels import WIDTH, GhostRows, LocalRows, Panel, PanelMatrix, split_columns
+from eegmeg_fenicsx.forward.panels import (
+    GhostRows,
+    LocalRows,
+    Panel,
+    panel_matrix,
+    split_columns,
+    zero_panels,
+)
 from eegmeg_fenicsx.parallel import concatenated
 
 type Workspace = list[tuple[Panel, Panel, Panel]]
-
-
-def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
-    return PanelMatrix(matrix.comm.tompi4py(), to_rows(matrix), matrix.getOwnershipRangesColumn(), dtype)
 
 
 class _Level:
@@ -94,7 +97,7 @@ class VCycle:
 
     def workspace(self) -> Workspace:
         """Return a right-hand side, a solution and a residual for each level. Each thread needs its own."""
-        return [(b, x, r) for b, x, r in (np.zeros((3, size, WIDTH), np.float32) for size in self._sizes)]
+        return [(b, x, r) for b, x, r in (zero_panels(3, size, np.float32) for size in self._sizes)]
 
     def apply(self, rhs: Panel, out: Panel, work: Workspace) -> None:
         work[0][0][:] = rhs

@@ -52,7 +52,8 @@ def _stencils(
     head: HeadModel, tag: int, points: Floats, hosts: Ints, labels: Ints, count: int, order: int
 ) -> list[tuple[slice, Ints, Floats, Bools]]:
     corners, facets, names = _cells_near(head, tag, points, hosts, labels, count + 1)
-    tree, moments = KDTree(corners.mean(axis=1)), cell_moments(corners)
+    moments = cell_moments(corners)
+    tree = KDTree(moments[:, :3], balanced_tree=False)
     by_name = np.argsort(names)
     hosts = by_name[np.searchsorted(names, labels[hosts], sorter=by_name)]
 

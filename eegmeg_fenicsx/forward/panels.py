@@ -14,10 +14,21 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.arrays import Ints
+from eegmeg_fenicsx.backend import PETSc
+from eegmeg_fenicsx.forward.assembly import to_rows
+from eegmeg_fenicsx.kernels import compiled
 from eegmeg_fenicsx.parallel import Comm, exchange
 
 WIDTH = 16
+_CACHE_LINE = 64
 type Panel = NDArray[np.floating[Any]]
+
+
+def zero_panels(count: int, rows: int, dtype: DTypeLike) -> Panel:
+    """Return (count, rows, 16) zeros whose rows start on cache lines, so that each is fetched whole."""
+    size = count * rows * WIDTH * np.dtype(dtype).itemsize
+    space = np.zeros(size + _CACHE_LINE, np.uint8)
+    return space[-space.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(count, rows, WIDTH)
 
 
 class LocalRows:
@@ -80,6 +91,10 @@ class PanelMatrix:
         self._others.add_product(x, out)
 
 
+def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
+    return PanelMatrix(matrix.comm.tompi4py(), to_rows(matrix), matrix.getOwnershipRangesColumn(), dtype)
+
+
 @intrinsic
 def _combine_row(_: Any, *arguments: Any) -> Any:
     """One row of `combine`, in vector registers, which Numba's own loops do not use for so short a row."""
@@ -112,7 +127,7 @@ def _combine_row(_: Any, *arguments: Any) -> Any:
     return numba.void(numba.types.StarArgTuple(arguments)), generate
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _combine(
     order: Ints, starts: Ints, indices: Ints, data: Panel, x: Panel, weights: Panel, b: Panel, out: Panel
 ) -> None:

@@ -8,7 +8,7 @@ import ufl
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.arrays import Floats
-from eegmeg_fenicsx.forward.assembly import Assembler, Space, basis_values
+from eegmeg_fenicsx.forward.assembly import Space, assemble_vector, basis_values
 from eegmeg_fenicsx.forward.channels import Channels
 from eegmeg_fenicsx.forward.electrode_model import ElectrodeModel
 from eegmeg_fenicsx.forward.protocols import SensorKind
@@ -26,14 +26,9 @@ class Probes:
     """The linear functionals of all probes. They are made block by block, never all at once."""
 
     def __init__(
-        self,
-        head: HeadModel,
-        space: Space,
-        channels: Channels,
-        model: ElectrodeModel | None,
-        assembler: Assembler,
+        self, head: HeadModel, space: Space, channels: Channels, model: ElectrodeModel | None
     ) -> None:
-        self._head, self._space, self._assembler = head, space, assembler
+        self._head, self._space = head, space
         self._readers = list(zip(channels.rows, self._make_readers(channels, model), strict=True))
 
     def block(self, probes: slice) -> Floats:
@@ -87,7 +82,7 @@ class Probes:
         with collectively(self._head.comm):
             if len(forms) != len(group.names) or any(len(form.arguments()) != 1 for form in forms):
                 raise ValueError(f"{type(group).__name__}.readings must give one linear form for each name.")
-        return lambda which: np.column_stack([self._assembler.vector(form) for form in forms[which]])
+        return lambda which: np.column_stack([assemble_vector(form) for form in forms[which]])
 
 
 def _sparse_reader(rows: csr_array) -> Reader:

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import (
-    Assembler,
     added_to_owners,
+    assemble_matrix,
+    assemble_vector,
     extended,
     from_rows,
     owned_size,
@@ -28,7 +29,7 @@ from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.forward.solvers import Hints, Solver, choose_solver
 from eegmeg_fenicsx.head.geometry import TetMesh
-from eegmeg_fenicsx.head.jit import compile_expression
+from eegmeg_fenicsx.head.jit import compile_expression, compiling_with
 from eegmeg_fenicsx.head.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.memory import require_memory
@@ -55,7 +56,7 @@ class ForwardProblem:
         degree: Of the potential's Lagrange elements, 1 or 2.
         petsc_options: With a `ksp_type` or `pc_type` they replace the automatic choice of solver.
             Others, such as `ksp_rtol`, adjust it.
-        jit_options: For DOLFINx's form compiler.
+        jit_options: For DOLFINx's form compiler, on the problem's forms and the sources' load.
 
     Attributes:
         space: The potential's function space.
@@ -79,22 +80,26 @@ class ForwardProblem:
         remedy = "Use degree 1, a coarser mesh, or ranks on more machines."
         require_memory(head.comm, _BYTES_PER_CELL.get(degree, 0) * head.cell_count, work, remedy)
         self.space = potential_space(head, degree)
-        self._options, assembler = petsc_options or {}, Assembler(jit_options or {})
+        self._options, self._jit_options = petsc_options or {}, jit_options
+        with compiling_with(jit_options):
+            self._assemble()
 
+    def _assemble(self) -> None:
+        head = self.head
         electrodes = [group for group in self.channels.groups if isinstance(group, Electrodes)]
         placement = Placement(head, electrodes) if electrodes else None
         self.contact_areas = placement.areas if placement else np.zeros(0)
-        model = ElectrodeModel(head, self.space, placement, assembler) if placement else None
-        self._probes = Probes(head, self.space, self.channels, model, assembler)
+        model = ElectrodeModel(head, self.space, placement) if placement else None
+        self._probes = Probes(head, self.space, self.channels, model)
         self._electrode_unknowns = model.unknowns if model else 0
 
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self.form = ufl.inner(head.sigma * ufl.grad(u), ufl.grad(v)) * ufl.dx
-        self.matrix = extended(assembler.matrix(self.form), self._electrode_unknowns, 0.0)
+        self.matrix = extended(assemble_matrix(self.form), self._electrode_unknowns, 0.0)
         if model and model.matrix:
             self.matrix.axpy(1.0, model.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self._ground()
-        volumes = added_to_owners(self.space, assembler.vector(v * ufl.dx)[:, None])[:, 0]
+        volumes = added_to_owners(self.space, assemble_vector(v * ufl.dx)[:, None])[:, 0]
         self._mean = volumes / head.comm.allreduce(volumes.sum())
 
     @property
@@ -110,7 +115,8 @@ class ForwardProblem:
         `alpha` holds the sources' moments in A·m, as a Vec or as a whole array on every rank. The
         primary current density is `sources.to_function(alpha)`.
         """
-        comm, load = self.head.comm, sources.load(self.space)
+        with compiling_with(self._jit_options):
+            comm, load = self.head.comm, sources.load(self.space)
         rhs = load.createVecRight()
         load.multTranspose(create_vec(comm, local_coefficients(comm, sources, alpha)), rhs)
         values = self._solve(rhs.array[:, None])[:, 0]
@@ -120,7 +126,8 @@ class ForwardProblem:
         vectors = dolfinx.fem.functionspace(self.head.mesh, ("DG", self.degree - 1, (3,)))
         current = dolfinx.fem.Function(vectors, name="volume_current")
         ohmic = -self.head.sigma * ufl.grad(potential)
-        current.interpolate(compile_expression(comm, ohmic, vectors.element.interpolation_points))
+        with compiling_with(self._jit_options):
+            current.interpolate(compile_expression(comm, ohmic, vectors.element.interpolation_points))
         return potential, current
 
     def transfer_blocks(self) -> Iterator[tuple[slice, Floats]]:
@@ -129,7 +136,9 @@ class ForwardProblem:
         with progress_bar(count, "Solving for sensors") as bar:
             for start in range(0, count, width):
                 probes = slice(start, min(start + width, count))
-                yield probes, self._solve(added_to_owners(self.space, self._probes.block(probes)))
+                with compiling_with(self._jit_options):
+                    rhs = added_to_owners(self.space, self._probes.block(probes))
+                yield probes, self._solve(rhs)
                 bar.update(probes.stop - start)
 
     def _solve(self, rhs: Floats) -> Floats:

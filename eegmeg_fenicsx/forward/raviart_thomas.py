@@ -9,9 +9,10 @@ from scipy.sparse import csr_array
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import (
-    Assembler,
     Space,
     added_to_owners,
+    assemble_matrix,
+    assemble_vector,
     from_rows,
     global_dofs,
     multiply,
@@ -69,7 +70,7 @@ class RaviartThomasSources:
         """Return the (columns, dofs) matrix of −∫(∇·w)v dx."""
         require_same_mesh(self.head, space)
         w, v = ufl.TestFunction(self.space), ufl.TrialFunction(space)
-        return self._to_space.matMult(Assembler().matrix(-ufl.div(w) * v * source_measure(self.head)))
+        return self._to_space.matMult(assemble_matrix(-ufl.div(w) * v * source_measure(self.head)))
 
     def point_currents(self, part: slice) -> tuple[Floats, Floats]:
         """Return four quadrature points in each of a face's two cells, and their moments. Local."""
@@ -97,7 +98,7 @@ class RaviartThomasSources:
         moments = []
         for direction in np.eye(3):
             axis.value[:] = direction
-            moments.append(Assembler().vector(form))
+            moments.append(assemble_vector(form))
         return added_to_owners(self.space, np.column_stack(moments))
 
 

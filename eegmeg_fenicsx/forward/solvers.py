@@ -11,8 +11,8 @@ from threadpoolctl import ThreadpoolController
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import dense
-from eegmeg_fenicsx.forward.multigrid import VCycle, panel_matrix
-from eegmeg_fenicsx.forward.panels import WIDTH, Panel
+from eegmeg_fenicsx.forward.multigrid import VCycle
+from eegmeg_fenicsx.forward.panels import WIDTH, Panel, panel_matrix
 from eegmeg_fenicsx.forward.threads import in_threads
 from eegmeg_fenicsx.memory import free_bytes_over
 from eegmeg_fenicsx.parallel import create_vec

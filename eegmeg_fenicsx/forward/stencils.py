@@ -25,11 +25,12 @@ _SLACK = np.repeat([1e-13, 1e-6, 3e-4], [3, 6, 10])
 
 def cell_moments(corners: Floats) -> Floats:
     """Return (cells, 19): the centroid, and the second and third central moments."""
-    centroids = corners.mean(axis=1)
-    spokes = corners - centroids[:, None]
-    second = (spokes[..., _PAIRS[0]] * spokes[..., _PAIRS[1]]).sum(axis=1) / 20
-    third = (spokes[..., _TRIPLES[0]] * spokes[..., _TRIPLES[1]] * spokes[..., _TRIPLES[2]]).sum(axis=1) / 60
-    return np.hstack([centroids, second, third])
+    spokes = np.array(corners.T, order="C")  # (axis, corner, cell), for long inner loops
+    centroids = spokes.mean(axis=1)
+    spokes -= centroids[:, None]
+    second = [np.einsum("ci,ci->i", spokes[a], spokes[b]) / 20 for a, b in _PAIRS.T]
+    third = [np.einsum("ci,ci,ci->i", spokes[a], spokes[b], spokes[c]) / 60 for a, b, c in _TRIPLES.T]
+    return np.array([*centroids, *second, *third]).T.copy()
 
 
 def dipole_charges(

@@ -10,8 +10,10 @@ from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import Space, added_to_owners, local_size, multiply, owned_size
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
+from eegmeg_fenicsx.forward.panels import WIDTH, panel_matrix, zero_panels
 from eegmeg_fenicsx.forward.problem import ForwardProblem
 from eegmeg_fenicsx.forward.protocols import SourceSpace
+from eegmeg_fenicsx.head.jit import compiling_with
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.memory import require_memory
@@ -39,7 +41,8 @@ def compute_lead_field(
     """
     _require_room(head, Channels(sensors), sources)
     problem = ForwardProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
-    load = sources.load(problem.space)
+    with compiling_with(jit_options):
+        load = sources.load(problem.space)
     return _lead_field(head, degree, problem.channels, sources, load, problem.transfer_blocks())
 
 
@@ -134,9 +137,7 @@ def _lead_field(
                 f"The sources' load has {load.local_size[0]} rows on a rank whose share is {columns}."
             )
     local = np.empty((channels.rows[-1].stop, columns))
-    for probes, block in blocks:
-        local[probes] = multiply(load, block).T
-    load.destroy()
+    _apply_load(load, blocks, local)
     with collectively(head.comm):
         channels.add_primary(local, sources)
     constant = head.constant_conductivity()
@@ -158,3 +159,21 @@ def _lead_field(
         sources.tissues,
         metadata,
     )
+
+
+def _apply_load(load: PETSc.Mat, blocks: Iterable[tuple[slice, Floats]], out: Floats) -> None:
+    """Fill (probes, local columns) with T·F. Destroys `load`."""
+    if "aij" not in load.getType():  # a user's source space may give any kind of matrix
+        for probes, block in blocks:
+            out[probes] = multiply(load, block).T
+        load.destroy()
+        return
+    matrix = panel_matrix(load, np.float64)
+    product, panel = (zero_panels(1, rows, np.float64)[0] for rows in load.local_size)
+    load.destroy()
+    for probes, block in blocks:
+        for start in range(0, block.shape[1], WIDTH):
+            count = min(WIDTH, block.shape[1] - start)
+            panel[:, :count] = block[:, start : start + count]
+            matrix.multiply(panel, product)
+            out[probes][start : start + count] = product[:, :count].T

@@ -7,7 +7,6 @@ Where σ is one number throughout a tissue, the integral reduces to one over the
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.arrays import Floats, Ints
 from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
@@ -30,23 +29,21 @@ class _Integral:
     moments: Floats  # (n, c, 3)
     table: Floats  # (q·c, d): each dipole's strength for each of the d basis functions
     dofs: Ints  # the distinct local dofs
-    gather: csr_array  # (dofs, n·d)
+    places: Ints  # (n·d,): each basis function's place in `dofs`
 
     @classmethod
     def over(cls, corners: Floats, rule: Floats, moments: Floats, table: Floats, dofs: Ints) -> "_Integral":
-        distinct, rows = np.unique(dofs.ravel(), return_inverse=True)
-        gather = csr_array(
-            (np.ones(dofs.size), (rows.astype(np.int32), np.arange(dofs.size, dtype=np.int32)))
-        )
-        return cls(corners, np.column_stack([1 - rule.sum(axis=1), rule]), moments, table, distinct, gather)
+        distinct, places = np.unique(dofs.ravel(), return_inverse=True)
+        return cls(corners, np.column_stack([1 - rule.sum(axis=1), rule]), moments, table, distinct, places)
 
     def add_to(self, out: Floats, coils: Coils, which: slice) -> None:
         points = (self.barycentric @ self.corners).reshape(-1, 3)
         readings = dipole_readings(
             coils, which, points, np.repeat(self.moments, len(self.barycentric), axis=0)
         )
-        by_basis = readings.reshape(-1, len(self.table)) @ self.table
-        out[self.dofs] += self.gather @ by_basis.reshape(len(readings), -1).T
+        # Coil by coil, which stays in the cache.
+        by_basis = (coil.reshape(-1, len(self.table)) @ self.table for coil in readings)
+        out[self.dofs] += np.transpose([np.bincount(self.places, coil.ravel()) for coil in by_basis])
 
 
 class VolumeCurrents:

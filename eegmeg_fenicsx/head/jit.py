@@ -1,8 +1,9 @@
 """Compile forms and expressions into a cache that other jobs, and killed ones, cannot spoil."""
 
 import fcntl
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +15,32 @@ from eegmeg_fenicsx.arrays import Floats
 from eegmeg_fenicsx.backend import MPI
 from eegmeg_fenicsx.parallel import Comm, on_root
 
+_options: ContextVar[Mapping[str, Any] | None] = ContextVar("jit_options", default=None)
 
-def compile_form(form: ufl.Form, jit_options: Mapping[str, Any]) -> dolfinx.fem.Form:
+
+@contextmanager
+def compiling_with(jit_options: Mapping[str, Any] | None) -> Iterator[None]:
+    """Apply the user's options to all that this block compiles, even through a user's own source space."""
+    token = _options.set(jit_options)
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
     comm = form.ufl_domains()[0].ufl_cargo().comm
-    return dolfinx.fem.form(form, jit_options=_fill_cache(comm, form, jit_options))
+    return dolfinx.fem.form(form, jit_options=_fill_cache(comm, form))
 
 
 def compile_expression(comm: Comm, expression: ufl.core.expr.Expr, points: Floats) -> dolfinx.fem.Expression:
-    options = _fill_cache(comm, (expression, points), {})
+    options = _fill_cache(comm, (expression, points))
     return dolfinx.fem.Expression(expression, points, comm=comm, jit_options=options)
 
 
-def _fill_cache(comm: Comm, ufl_object: Any, jit_options: Mapping[str, Any]) -> dict[str, Any]:
+def _fill_cache(comm: Comm, ufl_object: Any) -> dict[str, Any]:
     """Compile on rank 0 under a lock, and return the options with which all ranks find the result."""
-    options = dolfinx.jit.get_options(dict(jit_options))
+    options = dolfinx.jit.get_options(dict(_options.get() or {}))
     folder = options["cache_dir"] = Path(options["cache_dir"]) / "eegmeg"
 
     def compile_alone() -> None:

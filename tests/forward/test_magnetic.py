@@ -6,7 +6,7 @@ import ufl
 from exact import difference, mag, rdm, spread
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.forward.assembly import Assembler, added_to_owners
+from eegmeg_fenicsx.forward.assembly import added_to_owners, assemble_vector
 from eegmeg_fenicsx.forward.problem import potential_space
 from eegmeg_fenicsx.forward.volume_currents import VolumeCurrents
 
@@ -24,7 +24,7 @@ def test_the_fast_kernel_matches_the_ufl_form(head, degree, brain):
     r = ufl.as_vector(coil.points[0]) - x
     current = -head.sigma * ufl.grad(ufl.TestFunction(space))
     field = 1e-7 * ufl.cross(current, r) / ufl.dot(r, r) ** 1.5
-    plain = Assembler().vector(ufl.dot(field, ufl.as_vector(coil.normals[0])) * ufl.dx(degree=6))
+    plain = assemble_vector(ufl.dot(field, ufl.as_vector(coil.normals[0])) * ufl.dx(degree=6))
     fast = VolumeCurrents(head, space).readings(coil, slice(0, 1))
     plain, fast = (
         np.concatenate(head.comm.allgather(added_to_owners(space, a))) for a in (plain[:, None], fast)

@@ -1,3 +1,4 @@
+import dolfinx
 import numpy as np
 import pytest
 from exact import difference, spread
@@ -66,3 +67,19 @@ def test_a_disconnected_island_is_an_error(ball, eeg):
 def test_a_bad_degree_is_refused(ball, eeg):
     with pytest.raises(ValueError, match="degree must be 1 or 2"):
         em.compute_transfer(ball, eeg, 3)
+
+
+def test_jit_options_reach_every_form_and_no_later_one(ball, eeg, monkeypatch):
+    compile_anew, timeouts = dolfinx.jit.ffcx_jit, []
+
+    def recording(comm, form, form_compiler_options, jit_options):
+        timeouts.append(jit_options["timeout"])
+        return compile_anew(comm, form, form_compiler_options, jit_options)
+
+    monkeypatch.setattr(dolfinx.jit, "ffcx_jit", recording)
+    sources, options = em.DipoleSources(ball, [[0, 0.01, 0.05]]), {"timeout": 77}
+    em.compute_lead_field(ball, eeg, sources, jit_options=options)
+    em.ForwardProblem(ball, eeg, jit_options=options).fields(sources, [0, 0, 1])
+    assert set(timeouts) == {77}
+    em.compute_lead_field(ball, eeg, sources)
+    assert timeouts[-1] != 77

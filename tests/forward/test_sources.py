@@ -140,3 +140,17 @@ def test_sources_of_another_mesh_or_tissue_are_refused(head, ball, quadratic, ee
     scalp = head.with_conductivity(head.conductivity, [4])
     with pytest.raises(ValueError, match="beyond the source tissue"):
         quadratic.lead_field(em.DipoleSources(scalp, [[0, 0, 0.089]]))
+
+
+def test_a_dense_load_gives_the_same_lead_field(ball, eeg, meg):
+    class Dense(em.DipoleSources):
+        def load(self, space):
+            return super().load(space).convert("dense")
+
+    sensors, points = [em.Contacts(0.02 * spread(5)), eeg, meg], 0.05 * spread(4)
+    sparse, dense = (
+        em.compute_lead_field(ball, sensors, kind(ball, points)).to_numpy()
+        for kind in (em.DipoleSources, Dense)
+    )
+    scale = np.abs(sparse).max(axis=1, keepdims=True)
+    np.testing.assert_allclose(dense / scale, sparse / scale, atol=1e-10)

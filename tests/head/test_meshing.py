@@ -9,7 +9,7 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.head import meshing, tetrahedralize
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import Surface
-from eegmeg_fenicsx.head.jit import compile_form
+from eegmeg_fenicsx.head.jit import compile_form, compiling_with
 from eegmeg_fenicsx.head.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.proximity import is_within, nearest_points
 from eegmeg_fenicsx.head.remeshing import edge_length
@@ -116,11 +116,11 @@ def test_nearest_points_match_vtk():
 
 def test_a_compile_that_was_killed_does_not_block_the_next(comm, tmp_path):
     form = 3.25 * ufl.dx(dolfinx.mesh.create_unit_interval(comm, 2))
-    options = {"cache_dir": tmp_path, "timeout": 1}
-    compile_form(form, options)
-    (marker,) = tmp_path.glob("*/*.c.cached")
-    marker.unlink()
-    assert dolfinx.fem.assemble_scalar(compile_form(form, options)) == pytest.approx(3.25)
+    with compiling_with({"cache_dir": tmp_path, "timeout": 1}):
+        compile_form(form)
+        (marker,) = tmp_path.glob("*/*.c.cached")
+        marker.unlink()
+        assert dolfinx.fem.assemble_scalar(compile_form(form)) == pytest.approx(3.25)
 
 
 def test_a_flat_cell_from_hxt_makes_way_for_another_algorithm(cache, monkeypatch):
