@@ -1,11 +1,12 @@
 """How time and memory change with ranks, sources and cells. Run it without mpirun, on an idle machine.
 
-python benchmarks/forward_scaling.py speed-up | memory | growth
+python benchmarks/forward_scaling.py speed-up | memory | growth | first-run
 """
 
 import argparse
 import json
 import sys
+import tempfile
 import warnings
 
 import numpy as np
@@ -40,20 +41,39 @@ def work(size: float, spacing: float, draws: int) -> None:
         print(json.dumps(figures))
 
 
-def measure(size: float, spacing: float, draws: int = 0, ranks: int = 1) -> dict:
+def measure(size: float, spacing: float, draws: int = 0, ranks: int = 1, **environment: str) -> dict:
     command = [sys.executable, __file__, "work", size, spacing, draws]
     one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    figures = json.loads(run_measured(command, ranks, **one_thread)[2].splitlines()[-1])
+    seconds, _, output = run_measured(command, ranks, **one_thread, **environment)
+    figures = json.loads(output.splitlines()[-1]) | {"process": seconds}
     print(f"{ranks} rank(s): {figures}", flush=True)
     return figures
 
 
 def speed_up() -> None:
-    one, two = (measure(4, 7, 1000, ranks) for ranks in (1, 2))
-    print(f"The lead fields' norms differ by {abs(one['norm'] / two['norm'] - 1):.0e}")
+    """The two sides alternate, since the speed of a shared machine drifts."""
+    rounds = [[measure(4, 7, 1000, ranks) for ranks in (1, 2)] for _ in range(5)]
+    compare(*rounds[0])
     for parts in (["lead field"], ["chains"], ["lead field", "chains"]):
-        ratio = sum(one[part] for part in parts) / sum(two[part] for part in parts)
-        print(f"{' and '.join(parts)}: {ratio:.2f} times faster on 2 ranks")
+        one, two = np.array([[sum(run[part] for part in parts) for run in pair] for pair in rounds]).T
+        low, ratio, high = np.percentile(one / two, [0, 50, 100])
+        times = f"{np.median(one):.1f} s on 1 rank, {np.median(two):.1f} s on 2"
+        print(f"{' and '.join(parts)}: {times}, {ratio:.2f} times faster ({low:.2f}–{high:.2f})")
+
+
+def first_run() -> None:
+    """Eight ranks start together with no cached mesh, form or kernel, and then again."""
+    with tempfile.TemporaryDirectory() as scratch:
+        caches = dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "EEGMEG_CACHE"), scratch)
+        first, second = (measure(6, 7, 100, 8, **caches) for _ in range(2))
+    compare(first, second)
+    print(f"8 ranks: the first run takes {first['process']:.0f} s, the second {second['process']:.0f} s")
+
+
+def compare(first: dict, second: dict) -> None:
+    apart = np.linalg.norm(np.subtract(first["peak"], second["peak"]))
+    differ = abs(first["norm"] / second["norm"] - 1)
+    print(f"The lead fields' norms differ by {differ:.0e}, and the peaks by {apart:.1f} mm")
 
 
 def memory() -> None:
@@ -72,7 +92,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["work"]:
         work(float(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
     else:
-        studies = {"speed-up": speed_up, "memory": memory, "growth": growth}
+        studies = {"speed-up": speed_up, "memory": memory, "growth": growth, "first-run": first_run}
         parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
         parser.add_argument("study", choices=studies)
         studies[parser.parse_args().study]()
