@@ -27,7 +27,8 @@ from eegmeg_fenicsx.forward.electrode_model import ElectrodeModel
 from eegmeg_fenicsx.forward.placement import Placement
 from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
-from eegmeg_fenicsx.forward.solvers import Hints, Solver, choose_solver
+from eegmeg_fenicsx.forward.solver_choice import choose_solver
+from eegmeg_fenicsx.forward.solvers import Hints, Solver
 from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.jit import compile_expression, compiling_with
 from eegmeg_fenicsx.head.mesh_checks import cell_shapes
@@ -165,7 +166,7 @@ class ForwardProblem:
 
     @cached_property
     def _solver(self) -> Solver:
-        return choose_solver(self.matrix, self._hints, self._options)
+        return choose_solver(self.matrix, self._hints, self._options, 1)
 
     def _hints(self) -> Hints:
         head = self.head
@@ -183,3 +184,11 @@ class ForwardProblem:
         rows.data[np.abs(rows.data) < 1e-12] = 0
         rows.eliminate_zeros()
         return extended(from_rows(self.head.comm, rows, owned_size(linear)), self._electrode_unknowns, 1.0)
+
+
+class SensorProblem(ForwardProblem):
+    """A problem that is solved for its sensors alone, so its `ksp` need not span the ranks."""
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return choose_solver(self.matrix, self._hints, self._options, self.channels.rows[-1].stop)

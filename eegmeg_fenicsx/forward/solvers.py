@@ -14,19 +14,15 @@ from eegmeg_fenicsx.forward.assembly import dense
 from eegmeg_fenicsx.forward.multigrid import VCycle
 from eegmeg_fenicsx.forward.panels import WIDTH, Panel, panel_matrix
 from eegmeg_fenicsx.forward.threads import in_threads
-from eegmeg_fenicsx.memory import free_bytes_over
 from eegmeg_fenicsx.parallel import create_vec
-from eegmeg_fenicsx.progress import log
 from eegmeg_fenicsx.runtime import threads_per_rank
 
 type Options = Mapping[str, Any]
 
-_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 1000}
-_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 1000}
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
 _GAMG = {"pc_gamg_threshold": 0.04, "pc_gamg_threshold_scale": 0.5, "pc_gamg_coarse_eq_limit": 200}
-_DIRECT_UNKNOWNS = 40_000
-_BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3) entries
 _prefixes = (f"eegmeg{number}_" for number in itertools.count())
 
 
@@ -43,29 +39,6 @@ class Solver(Protocol):
 
     def solve(self, rhs: Floats) -> Floats:
         """Solve for each column of (this rank's unknowns, columns)."""
-
-
-def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Options) -> Solver:
-    """Pick a solver by size and free memory, unless `options` names a `ksp_type` or `pc_type`."""
-    comm, unknowns = matrix.comm.tompi4py(), matrix.size[0]
-    options = {name.lstrip("-"): value for name, value in options.items()}
-    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if "ksp_type" in options or "pc_type" in options:
-        preconditioner = options.get(
-            "pc_type", "cholesky" if options.get("ksp_type") == "preonly" else "gamg"
-        )
-        defaults: Options = _ITERATIVE | {"pc_type": "gamg"}
-        if preconditioner in ("lu", "cholesky"):
-            defaults = _DIRECT if has_mumps else {"ksp_type": "preonly"}
-        log.info("Solving for %s unknowns with the given PETSc options.", f"{unknowns:,}")
-        return PlainSolver(matrix, {**defaults, **options})
-    fits = _BYTES_PER_FACTOR_ENTRY * _FACTOR_ENTRIES * unknowns ** (4 / 3) < free_bytes_over(comm) / 2
-    # MUMPS solves no faster on more ranks, while multigrid does.
-    if has_mumps and fits and unknowns * comm.size**2 <= _DIRECT_UNKNOWNS:
-        log.info("Solving for %s unknowns by Cholesky factorization (MUMPS).", f"{unknowns:,}")
-        return PlainSolver(matrix, {**_DIRECT, **options})
-    log.info("Solving for %s unknowns by CG with multigrid (GAMG), on blocks of sensors.", f"{unknowns:,}")
-    return BlockSolver(matrix, hints(), options)
 
 
 class PlainSolver:
@@ -124,7 +97,7 @@ class BlockSolver:
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(_ByPanel(self._shape, lambda i, x, y: cycle.apply(x, y, work[i])))
         krylov = {name: value for name, value in options.items() if name.startswith("ksp_")}
-        with _options_for(self.ksp, {**_ITERATIVE, "ksp_norm_type": "natural", **krylov}):
+        with _options_for(self.ksp, {**ITERATIVE, "ksp_norm_type": "natural", **krylov}):
             self.ksp.setFromOptions()
             self.ksp.setUp()
 

@@ -11,7 +11,7 @@ from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import Space, added_to_owners, local_size, multiply, owned_size
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
 from eegmeg_fenicsx.forward.panels import WIDTH, panel_matrix, zero_panels
-from eegmeg_fenicsx.forward.problem import ForwardProblem
+from eegmeg_fenicsx.forward.problem import SensorProblem
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.head.jit import compiling_with
 from eegmeg_fenicsx.head.model import HeadModel
@@ -40,7 +40,7 @@ def compute_lead_field(
         RuntimeError: If a solve did not converge.
     """
     _require_room(head, Channels(sensors), sources)
-    problem = ForwardProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
+    problem = SensorProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
     with compiling_with(jit_options):
         load = sources.load(problem.space)
     return _lead_field(head, degree, problem.channels, sources, load, problem.transfer_blocks())
@@ -55,7 +55,7 @@ def compute_transfer(
     jit_options: Mapping[str, Any] | None = None,
 ) -> "TransferMatrix":
     """Do all solves now, so that lead fields for any sources in the source tissue need none."""
-    problem = ForwardProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
+    problem = SensorProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
     dofs, probes = source_dofs(head, problem.space), problem.channels.rows[-1].stop
     remedy = "Call compute_lead_field, which does not keep it, or use ranks on more machines."
     require_memory(head.comm, 8 * probes * head.comm.allreduce(len(dofs)), "The transfer matrix", remedy)

@@ -16,7 +16,7 @@ from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.sensors.coils import Coils
 
-_AT_ONCE = 8192
+_AT_ONCE, _COILS_AT_ONCE = 8192, 64
 _CORNERS = np.eye(4, 3, -1)  # of the reference cell
 
 
@@ -66,8 +66,10 @@ class VolumeCurrents:
     def readings(self, coils: Coils, which: slice) -> Floats:
         """Return (local dofs, coils) for this rank's cells. Local."""
         out = np.zeros((local_size(self._space), which.stop - which.start))
-        for integral in self._integrals:
-            integral.add_to(out, coils, which)
+        for start in range(which.start, which.stop, _COILS_AT_ONCE):
+            some = slice(start, min(start + _COILS_AT_ONCE, which.stop))
+            for integral in self._integrals:
+                integral.add_to(out[:, start - which.start : some.stop - which.start], coils, some)
         return out
 
     def _over_facets(self, facets: Facets, side: int, jumps: Floats) -> _Integral:

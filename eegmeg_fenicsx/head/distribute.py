@@ -15,6 +15,8 @@ from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.parallel import Comm, even_split, exchange, on_root, or_world
 
+_SAMPLE = 20_000
+
 
 def distribute(
     whole: TetMesh | None,
@@ -29,7 +31,7 @@ def distribute(
         assert whole is not None
         if conductivity is None and whole.tensors is None:
             raise ValueError("The mesh has no conductivity tensors, so give each tissue a conductivity.")
-        ranks = _bisect(whole.points[whole.cells[:, 0]], comm.size)
+        ranks = _bisect(whole.points[whole.cells[:, 0]], whole.tags, comm.size)
         tensors = {"tensors": whole.tensors} if conductivity is None else {}
         return {"points": whole.points, "cells": whole.cells, "ranks": ranks, "tags": whole.tags, **tensors}
 
@@ -69,13 +71,26 @@ def _scatter(comm: Comm, whole: dict[str, Any] | None) -> dict[str, Any]:
     return shares[0] if shares and comm.size == 1 else comm.scatter(shares)
 
 
-def _bisect(points: Floats, parts: int) -> Ints:
+def _bisect(points: Floats, tags: Ints, parts: int) -> Ints:
     """Partition by recursive coordinate bisection, which suits a compact head and takes seconds."""
     ranks = np.zeros(len(points), dtype=np.int32)
     if parts > 1 and len(points):
         lower = parts // 2
-        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        order = np.argsort(points[:, _fairest_axis(points, tags, lower / parts)], kind="stable")
         below, above = np.split(order, [len(points) * lower // parts])
-        ranks[below] = _bisect(points[below], lower)
-        ranks[above] = lower + _bisect(points[above], parts - lower)
+        ranks[below] = _bisect(points[below], tags[below], lower)
+        ranks[above] = lower + _bisect(points[above], tags[above], parts - lower)
     return ranks
+
+
+def _fairest_axis(points: Floats, tags: Ints, share: float) -> int:
+    """Of the long axes, return the one whose cut shares out each tissue most evenly.
+
+    Sources and tissue surfaces cost time too, and a cut below the brain would leave them to one side.
+    """
+    step = 1 + len(points) // _SAMPLE
+    points, tissues = points[::step], np.unique(tags[::step], return_inverse=True)[1]
+    extents = np.ptp(points, axis=0)
+    excess = (points <= np.quantile(points, share, axis=0)) - share
+    unfairness = [np.abs(np.bincount(tissues, side)).sum() for side in excess.T]
+    return int(np.where(extents >= 0.6 * extents.max(), unfairness, np.inf).argmin())

@@ -1,12 +1,14 @@
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from exact import difference, spread
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.forward import solvers
+from eegmeg_fenicsx.forward import solver_choice
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import TetMesh
+from eegmeg_fenicsx.progress import log
 
 pytestmark = pytest.mark.parallel
 
@@ -14,7 +16,7 @@ pytestmark = pytest.mark.parallel
 @pytest.fixture
 def multigrid(monkeypatch):
     """Treat small problems as large ones."""
-    monkeypatch.setattr(solvers, "_DIRECT_UNKNOWNS", 0)
+    monkeypatch.setattr(solver_choice, "_DIRECT_UNKNOWNS", 0)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -26,6 +28,38 @@ def test_multigrid_agrees_with_the_factorization(multigrid, head, dipoles, meg, 
     )
     assert difference(iterated[:5], factored[:5]) < 1e-7
     assert difference(iterated[5:], factored[5:]) < 1e-7
+
+
+@pytest.mark.parametrize(("degree", "direct_unknowns"), [(1, 10**9), (1, 0), (2, 0)])
+def test_ranks_that_share_by_sensor_agree_with_one_factorization(
+    ball, comm, monkeypatch, caplog, degree, direct_unknowns
+):
+    """With 193 sensors, the last block has one, and leaves the other ranks nothing to solve."""
+    count = 193 if degree == 1 else 49
+    sensors = [
+        em.Electrodes(0.09 * spread(9)),
+        em.Magnetometers(0.12 * spread(count - 9), spread(count - 9)[::-1]),
+    ]
+    sources = em.DipoleSources(ball, 0.05 * spread(4))
+    factored = em.compute_lead_field(ball, sensors, sources, degree, petsc_options={"pc_type": "cholesky"})
+    monkeypatch.setattr(solver_choice, "_DIRECT_UNKNOWNS", direct_unknowns)
+    with caplog.at_level("INFO", log.name):
+        shared = em.compute_lead_field(ball, sensors, sources, degree)
+    for rows in (slice(9), slice(9, None), slice(-1, None)):
+        assert difference(shared.to_numpy()[rows], factored.to_numpy()[rows]) < 1e-7
+    assert any(comm.allgather("share of the sensors" in caplog.text)) == (comm.size > 1)
+
+
+def test_a_failure_for_one_ranks_sensors_reaches_all(multigrid, ball):
+    class OneLive:
+        names, kinds = [f"S{i}" for i in range(48)], ["misc"] * 48
+
+        def readings(self, head, potential):
+            weights = (dolfinx.fem.Constant(head.mesh, float(name == "S47")) for name in self.names)
+            return [weight * potential.dx(0) * ufl.dx for weight in weights]
+
+    with pytest.raises(RuntimeError, match="did not converge"):
+        em.compute_transfer(ball, OneLive(), petsc_options={"ksp_max_it": 1})
 
 
 @pytest.mark.parametrize(
