@@ -19,7 +19,8 @@ import eegmeg_fenicsx as em
 def work(size: float, spacing: float, draws: int) -> None:
     """Compute a lead field of 370 sensors and run four chains; print the figures as JSON."""
     sensors, warm = list(make_sensors(64)), em.template_head(size=0.008)
-    em.compute_lead_field(warm, sensors[0], em.DipoleSources(warm, [0, 0, 0]), 2)  # loads the kernels
+    few = [sensors[0], em.Magnetometers([[0, 0, 0.15]], [[1, 0, 0]])]
+    em.compute_lead_field(warm, few, em.DipoleSources(warm, [0, 0, 0]), 2)  # loads the kernels
     head, comm = em.template_head(size=size / 1e3), warm.comm
     figures: dict = {"cells": head.cell_count}
     with timed(comm, figures, "lead field"):
@@ -44,15 +45,20 @@ def work(size: float, spacing: float, draws: int) -> None:
 def measure(size: float, spacing: float, draws: int = 0, ranks: int = 1, **environment: str) -> dict:
     command = [sys.executable, __file__, "work", size, spacing, draws]
     one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    seconds, _, output = run_measured(command, ranks, **one_thread, **environment)
+    seconds, _, output = run_measured(command, ranks, watch=False, **one_thread, **environment)
     figures = json.loads(output.splitlines()[-1]) | {"process": seconds}
     print(f"{ranks} rank(s): {figures}", flush=True)
     return figures
 
 
 def speed_up() -> None:
+    for size in (4, 3.05):  # the ranks share the first by sensor, and the second by cell
+        speed_up_at(size)
+
+
+def speed_up_at(size: float) -> None:
     """The two sides alternate, since the speed of a shared machine drifts."""
-    rounds = [[measure(4, 7, 1000, ranks) for ranks in (1, 2)] for _ in range(5)]
+    rounds = [[measure(size, 7, 1000, ranks) for ranks in (1, 2)] for _ in range(5)]
     compare(*rounds[0])
     for parts in (["lead field"], ["chains"], ["lead field", "chains"]):
         one, two = np.array([[sum(run[part] for part in parts) for run in pair] for pair in rounds]).T

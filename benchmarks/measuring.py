@@ -15,8 +15,13 @@ import threadpoolctl
 BIN = Path(sys.executable).parent
 
 
-def run_measured(command: list, ranks: int = 1, **environment: str) -> tuple[float, float, str]:
-    """Run a command; return its seconds, the peak GB of all its processes together, and its output."""
+def run_measured(
+    command: list, ranks: int = 1, watch: bool = True, **environment: str
+) -> tuple[float, float, str]:
+    """Run a command; return its seconds, the peak GB of all its processes together, and its output.
+
+    The peak needs `watch`, which takes 3% of a core, from a rank if none is idle.
+    """
     launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks > 1 else []
     start, peak = time.perf_counter(), 0
     with psutil.Popen(
@@ -28,7 +33,7 @@ def run_measured(command: list, ranks: int = 1, **environment: str) -> tuple[flo
                     peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)])
                 )
             with contextlib.suppress(subprocess.TimeoutExpired):
-                output = process.communicate(timeout=0.1)[0]
+                output = process.communicate(timeout=0.1 if watch else None)[0]
                 break
     if process.returncode:
         sys.exit(f"{command} failed:\n{output}")
