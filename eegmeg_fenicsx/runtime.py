@@ -44,6 +44,17 @@ def prepare() -> None:
         _load_h5py()
 
 
+def use_small_pages() -> None:
+    """Stop NumPy asking for huge pages, unless NUMPY_MADVISE_HUGEPAGE decides. For our own processes only.
+
+    A virtual machine can take longer to supply one than the short-lived array in it is used.
+    """
+    if "NUMPY_MADVISE_HUGEPAGE" not in os.environ:
+        os.environ["NUMPY_MADVISE_HUGEPAGE"] = "0"
+        with contextlib.suppress(KeyError, AttributeError):  # a NumPy that is loaded has read the variable
+            sys.modules["numpy._core.multiarray"]._set_madvise_hugepage(False)
+
+
 def _load_h5py() -> None:
     """Bind h5py to its own HDF5. Importing `dolfinx.fem.petsc` makes the wheel's other HDF5 global."""
     flags = sys.getdlopenflags()

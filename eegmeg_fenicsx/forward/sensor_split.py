@@ -24,19 +24,25 @@ class SensorSplit:
             self._own = make(whole, *arguments)
         self.ksp = self._own.ksp
         self.width = self._comm.size * self._comm.allreduce(self._own.width, op=MPI.MIN)
+        self._own_rows = np.empty(matrix.local_size[0] * self.width)
+        self._own_columns = np.empty(matrix.size[0] * self._own.width)
 
     def solve(self, rhs: Floats) -> Floats:
         comm, cuts = self._comm, even_split(rhs.shape[1], self._comm.size)
         columns = np.diff(cuts)
         by_column, by_row = len(rhs) * columns, self._rows * columns[comm.rank]
-        pieces = np.concatenate([part.ravel() for part in np.hsplit(rhs, cuts[1:-1])])
-        mine = np.empty((self._rows.sum(), columns[comm.rank]))
-        comm.Alltoallv((pieces, by_column), (mine, by_row))
+        mine = self._own_columns[: by_row.sum()].reshape(self._rows.sum(), columns[comm.rank])
+        parts = np.hsplit(rhs, cuts[1:-1])
+        pieces = np.split(self._own_rows[: rhs.size], len(rhs) * cuts[1:-1])
+        for part, piece in zip(parts, pieces, strict=True):
+            piece.reshape(part.shape)[:] = part
+        comm.Alltoallv((self._own_rows, by_column), (mine, by_row))
         with collectively(comm, idle=True):
             solution = np.ascontiguousarray(self._own.solve(mine)) if mine.size else mine
-        comm.Alltoallv((solution, by_row), (pieces, by_column))
-        parts = np.split(pieces, len(rhs) * cuts[1:-1])
-        return np.hstack([part.reshape(len(rhs), count) for part, count in zip(parts, columns, strict=True)])
+        comm.Alltoallv((solution, by_row), (self._own_rows, by_column))
+        for part, piece in zip(parts, pieces, strict=True):
+            part[:] = piece.reshape(part.shape)
+        return rhs
 
 
 def whole_hints(matrix: PETSc.Mat, hints: Hints) -> Hints:

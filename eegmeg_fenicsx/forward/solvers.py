@@ -38,7 +38,7 @@ class Solver(Protocol):
     width: int  # right-hand sides to pass at once
 
     def solve(self, rhs: Floats) -> Floats:
-        """Solve for each column of (this rank's unknowns, columns)."""
+        """Solve for each column of (this rank's unknowns, columns). May overwrite `rhs`."""
 
 
 class PlainSolver:
@@ -60,7 +60,12 @@ class PlainSolver:
     def solve(self, rhs: Floats) -> Floats:
         if self.ksp.getType() != "preonly":
             # KSP.matSolve would report on the last column alone.
-            return np.column_stack([_iterate(self.ksp, column) for column in rhs.T])
+            x, b = self._matrix.createVecs()
+            for column in rhs.T:
+                b.array[:], x.array[:] = column, 0
+                _iterate(self.ksp, b, x)
+                column[:] = x.array_r
+            return rhs
         solution = np.zeros(rhs.shape, order="F")
         b, x = dense(self._comm, rhs), dense(self._comm, solution)
         self.ksp.matSolve(b, x)
@@ -92,6 +97,7 @@ class BlockSolver:
         product = _ByPanel(self._shape, lambda _, x, y: system.multiply(x, y))
         operator = PETSc.Mat().createPython((size, size), product, comm=self._comm)
         operator.setUp()
+        self._x, self._b = operator.createVecs()  # kept, as fresh memory costs more than a copy
         self.ksp = PETSc.KSP().create(self._comm)
         self.ksp.setOperators(operator)
         self.ksp.pc.setType("python")
@@ -102,12 +108,15 @@ class BlockSolver:
             self.ksp.setUp()
 
     def solve(self, rhs: Floats) -> Floats:
-        (panels, rows, _), count = self._shape, rhs.shape[1]
-        padded = rhs if count == self.width else np.pad(rhs, ((0, 0), (0, self.width - count)))
+        parts = [rhs[:, start : start + WIDTH] for start in range(0, self.width, WIDTH)]
+        for part, panel in zip(parts, self._b.array_w.reshape(self._shape), strict=True):
+            panel[:, : part.shape[1]], panel[:, part.shape[1] :] = part, 0
         # After each small product, idle BLAS threads would spin on the cores that the panels need.
         with self._blas.limit(limits=1):
-            solution = _iterate(self.ksp, padded.reshape(rows, panels, WIDTH).swapaxes(0, 1))
-        return solution.reshape(self._shape).swapaxes(0, 1).reshape(rows, self.width)[:, :count]
+            _iterate(self.ksp, self._b, self._x)
+        for part, panel in zip(parts, self._x.array_r.reshape(self._shape), strict=True):
+            part[:] = panel[:, : part.shape[1]]
+        return rhs
 
 
 class _ByPanel:
@@ -144,18 +153,11 @@ def _gamg_cycle(matrix: PETSc.Mat, hints: Hints, options: Options) -> VCycle:
     return cycle
 
 
-def _iterate(ksp: PETSc.KSP, rhs: Floats) -> Floats:
-    comm, solution = ksp.comm.tompi4py(), np.zeros(rhs.size)
-    b, x = (
-        PETSc.Vec().createWithArray(array, (rhs.size, None), comm=comm) for array in (rhs.ravel(), solution)
-    )
+def _iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
     ksp.solve(b, x)
-    b.destroy()
-    x.destroy()
     if (reason := ksp.getConvergedReason()) <= 0:
         name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
         raise _failure(f"{name} after {ksp.getIterationNumber()} iterations")
-    return solution
 
 
 def _failure(cause: str) -> RuntimeError:
