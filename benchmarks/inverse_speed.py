@@ -94,10 +94,13 @@ def growth():
             ]
         )
 
-    base = np.minimum(costs(), costs())
+    def least(**sizes):
+        return np.min([costs(**sizes) for _ in range(3)], axis=0)
+
+    base = least()
     print(f"{'Cost of ten times the':24}{'ias':>8}{'default':>8}{'sample':>8}{'default':>8}")
     for name, larger in (("columns", 60_000), ("times", 30), ("draws", 600)):
-        print(f"{name:24}" + "".join(f"{ratio:8.1f}" for ratio in costs(**{name: larger}) / base))
+        print(f"{name:24}" + "".join(f"{ratio:8.1f}" for ratio in least(**{name: larger}) / base))
 
 
 if __name__ == "__main__":
