@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import diags_array, tril, triu
-from scipy.sparse.linalg import splu
 
-from eegmeg_fenicsx.arrays import Floats, Ints
+from eegmeg_fenicsx.arrays import Ints
 from eegmeg_fenicsx.backend import PETSc
 from eegmeg_fenicsx.forward.assembly import to_rows
 from eegmeg_fenicsx.forward.panels import (
@@ -20,6 +19,7 @@ from eegmeg_fenicsx.forward.panels import (
     split_columns,
     zero_panels,
 )
+from eegmeg_fenicsx.forward.patches import make_patches
 from eegmeg_fenicsx.parallel import concatenated
 
 type Workspace = list[tuple[Panel, Panel, Panel, Panel]]
@@ -69,37 +69,16 @@ class _Level:
         self._others.add_product(x, residual)
 
 
-class _Patch:
-    """An exact solve for a few unknowns, before the cycle and after it. Nothing here communicates."""
-
-    def __init__(self, matrix: PETSc.Mat, unknowns: Ints) -> None:
-        own, others = split_columns(matrix.comm.tompi4py(), to_rows(matrix), matrix.getOwnershipRanges())
-        self._unknowns = unknowns[np.diff(others.indptr)[unknowns] == 0]
-        rows = own[self._unknowns]
-        self._touched = np.unique(rows.indices)
-        self._rows = rows[:, self._touched]
-        self._factor = splu(rows[:, self._unknowns].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-
-    def before(self, b: Panel) -> Floats:
-        solution = self._factor.solve(b[self._unknowns].astype(np.float64))
-        b[self._touched] -= self._rows.T @ solution
-        return solution
-
-    def after(self, x: Panel, first: Floats) -> None:
-        x[self._unknowns] += first - self._factor.solve(self._rows @ x[self._touched])
-
-
 class VCycle:
     """One V-cycle over `matrices`, finest first, where `prolongations[i]` leads up to `matrices[i]`.
 
-    `stiff` are this rank's unknowns in nearly flat cells. Gauss–Seidel barely moves them, and a few
-    dozen such cells would double the iterations, so they are solved for exactly.
+    `stiff` are the unknowns of this rank's nearly flat cells, which are solved for exactly.
     """
 
     def __init__(
         self, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat], stiff: Ints
     ) -> None:
-        self._patch = _Patch(matrices[0], stiff)
+        self._patches = make_patches(matrices[0], stiff)
         self._comm = matrices[0].comm.tompi4py()
         self._sizes = [matrix.local_size[0] for matrix in matrices]
         self._levels = [_Level(*pair) for pair in zip(matrices[:-1], prolongations, strict=True)]
@@ -113,11 +92,12 @@ class VCycle:
 
     def apply(self, rhs: Panel, out: Panel, work: Workspace) -> None:
         work[0][0][:] = rhs
-        on_patch = self._patch.before(work[0][0])
+        firsts = [(patch, patch.before(work[0][0])) for patch in self._patches]
         for level, fine, coarse in zip(self._levels, work, work[1:], strict=False):
             level.descend(*fine, coarse[0])
         work[-1][1][:] = self._coarsest_inverse @ concatenated(self._comm, work[-1][0])
         for level, fine, coarse in reversed(list(zip(self._levels, work, work[1:], strict=False))):
             level.ascend(*fine[:3], coarse[1])
         out[:] = work[0][1]
-        self._patch.after(out, on_patch)
+        for patch, first in reversed(firsts):
+            patch.after(out, first)

@@ -18,6 +18,7 @@ from eegmeg_fenicsx.forward.assembly import (
     assemble_vector,
     extended,
     from_rows,
+    global_dofs,
     owned_size,
     to_rows,
 )
@@ -173,8 +174,8 @@ class ForwardProblem:
         quality = cell_shapes(TetMesh(head.points, head.cells, head.cell_tissues))[1]
         poor = np.flatnonzero(quality < _POOR_QUALITY)
         worst = poor[np.argsort(quality[poor])[: len(quality) // 500]]
-        stiff = np.unique(self.space.dofmap.list[worst])
-        return Hints(self._from_linear() if self.degree == 2 else None, stiff[stiff < owned_size(self.space)])
+        stiff = global_dofs(self.space)[self.space.dofmap.list[worst]]
+        return Hints(self._from_linear() if self.degree == 2 else None, stiff)
 
     def _from_linear(self) -> PETSc.Mat:
         linear = potential_space(self.head, 1)

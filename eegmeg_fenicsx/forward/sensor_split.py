@@ -47,7 +47,7 @@ class SensorSplit:
 
 def whole_hints(matrix: PETSc.Mat, hints: Hints) -> Hints:
     """Return the hints for a rank's copy of `matrix`."""
-    stiff = concatenated(matrix.comm.tompi4py(), hints.stiff + matrix.getOwnershipRange()[0])
+    stiff = concatenated(matrix.comm.tompi4py(), hints.stiff)
     return Hints(None if hints.from_linear is None else _whole(hints.from_linear), stiff)
 
 

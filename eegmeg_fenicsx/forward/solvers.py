@@ -30,7 +30,7 @@ class Hints(NamedTuple):
     """What multigrid needs to know beyond the matrix."""
 
     from_linear: PETSc.Mat | None  # the prolongation from P1, if the unknowns are of P2
-    stiff: Ints  # this rank's unknowns in nearly flat cells
+    stiff: Ints  # the global unknowns of each of this rank's nearly flat cells
 
 
 class Solver(Protocol):
