@@ -1,7 +1,8 @@
 """What a result may claim: whether anything was found, and the reasons to doubt it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,7 +13,8 @@ from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, source_radius
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result, Source, Verdict
 
-WIDEST_PLACE = 0.04  # metres; a ball of a larger radius spans several lobes
+WIDEST_PLACE = 0.05  # metres; a ball of a larger radius holds a third of the brain, and more
+_WIDEST_IN_LOUD_NOISE = 0.025  # of a further source; noise of unknown pattern imitates wider ones
 _PLAUSIBLE_MOMENTS = (1e-11, 5e-6)  # A·m; evoked responses have 5 to 200 nA·m, and spikes up to 1,000
 _UNEXPLAINED = 0.3  # of the data; a head's errors leave less, however strong the signal
 _POOR_FIT = 0.2  # of the data, left unexplained
@@ -34,12 +36,18 @@ def with_verdict[R: Result](result: R, placed: Sequence[int | np.integer], unpla
     return replace(result, verdict=verdict, unplaced=unplaced, settings=settings)
 
 
-def can_be_placed(source: Source) -> bool:
-    return source.radius <= WIDEST_PLACE and source.probability >= _LIKELY
+def placed_sources(sources: Sequence[Source], settings: Mapping[str, Any]) -> tuple[Source, ...]:
+    return tuple(source for source in _narrow(sources, settings) if source.probability >= _LIKELY)
 
 
 def placed_dipoles(calibration: Calibration) -> list[FoundDipole]:
-    return [dipole for dipole in calibration.dipoles if dipole.radius <= WIDEST_PLACE]
+    return _narrow(calibration.dipoles, calibration.settings)
+
+
+def _narrow[S: (Source, FoundDipole)](strongest_first: Sequence[S], settings: Mapping[str, Any]) -> list[S]:
+    """Keep those whose ball is small enough to be called a place."""
+    further = _WIDEST_IN_LOUD_NOISE if settings["louder_than_baseline"] else WIDEST_PLACE
+    return [each for k, each in enumerate(strongest_first) if each.radius <= (further if k else WIDEST_PLACE)]
 
 
 def judged_estimate(estimate: Estimate, given: CheckedInput, calibration: Calibration) -> Estimate:

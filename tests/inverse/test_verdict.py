@@ -1,11 +1,14 @@
 """What a result claims, and when it warns."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from inverse_cases import TWO_FIELDS, TWO_SOURCES, ball_gain, ball_lead, distances_to_nearest, noisy
 from scipy.ndimage import gaussian_filter1d
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.inverse.verdict import placed_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")
 
@@ -151,6 +154,12 @@ def test_the_source_with_the_stronger_field_comes_first_whatever_its_moment(esti
 def test_loud_activity_everywhere_is_not_nothing():
     series, covariance = slow_brain_noise(np.random.default_rng(0), 300)
     assert em.ias(ball_lead(), 6 * series[:, :30], covariance).verdict == "unplaced"
+
+
+@pytest.mark.parametrize(("loud", "listed"), [(False, [0.045, 0.02, 0.03]), (True, [0.045, 0.02])])
+def test_a_further_source_must_be_narrow_where_the_noise_is_louder_than_its_baseline(loud, listed):
+    sources = [SimpleNamespace(radius=radius, probability=1.0) for radius in (0.045, 0.02, 0.03, 0.06)]
+    assert [each.radius for each in placed_sources(sources, {"louder_than_baseline": loud})] == listed
 
 
 def test_a_source_that_fades_in_loud_noise_is_doubted_before_it_is_lost():

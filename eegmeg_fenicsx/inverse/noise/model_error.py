@@ -18,7 +18,6 @@ from eegmeg_fenicsx.inverse.uncertainty import GAIN_PER_SKULL, Uncertainty
 SURROUNDINGS = 0.025  # metres over which a patch, or unmodelled anatomy, spreads a source's currents
 _SURROUNDING_COLUMNS = 150
 _DEPTH_PER_SKULL = 0.005  # metres by which EEG misplaces a source, if the skull's conductivity is off by e
-_MAGNETIC_SHARE = 1.0  # of the anatomy's effect that reaches MEG, which volume currents hardly touch
 _SILENT = 0.1  # a direction of the moment that gives less than this of the strongest field absorbs nothing
 
 
@@ -75,7 +74,7 @@ def source_errors(survey: Survey, source: Sighting, amounts: Uncertainty) -> Sou
     return SourceErrors(
         grid=covariance(_grid_fields(moments @ source.block, times_transpose(columns[1:], whitener))),
         conductivity=amounts.skull**2 * covariance((skull * electric) @ whitener.T),
-        anatomy=amounts.anatomy**2 * covariance(by_electrodes, _MAGNETIC_SHARE * by_coils),
+        anatomy=amounts.anatomy**2 * covariance(by_electrodes, by_coils),
         electrodes=amounts.electrode**2 * covariance(steepness[electric, None] * whitener.T[electric]),
         extent=covariance(by_electrodes + by_coils),
         direction=directions[:, 0],

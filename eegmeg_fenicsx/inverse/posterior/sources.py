@@ -47,23 +47,19 @@ def summarize_sources(
     stand_in = 0.7 * spacing(tree, 6) if posterior.components == 1 else 0.0
     resolution, amounts = max(stand_in, step / np.sqrt(12)), Uncertainty(**posterior.settings["uncertainty"])
     unseen_by_meg = 0.0 if given.electric.any() else _MORE_FOR_MEG * amounts.anatomy
-    visits = np.bincount(active[amplitudes > 0], minlength=len(positions))
-
-    def share_of(members: Bools) -> Floats:
-        return np.bincount(active[members], minlength=len(positions)) / np.maximum(visits, 1)
+    visits = np.maximum(np.bincount(active[amplitudes > 0], minlength=len(positions)), 1)
 
     # For each source, the places of each draw that belong to it.
     labelled = [(heads == place[:, None]) & (amplitudes > 0) for place in label_sources(points, step).T]
     if dipoles and amounts.anatomy and len(labelled) > 1:
-        centres = np.array([positions[active[members]].mean(axis=0) for members in labelled])
-        moments = pooled_moments(posterior, np.array([share_of(members) for members in labelled]))
         pieces = sum(members.any(axis=1) for members in labelled)
-        labelled = [np.any([labelled[k] for k in group], axis=0) for group in patches(centres, moments)]
+        labelled = _joined_patches(posterior, active, visits, labelled)
         counts -= pieces - sum(members.any(axis=1) for members in labelled)
 
     sources, strengths = [], []
     for members in labelled:
-        present, share, weights = members.any(axis=1), share_of(members), members * amplitudes.astype(float)
+        present, weights = members.any(axis=1), members * amplitudes.astype(float)
+        share = _share(active[members], visits)
         weights /= np.where(present, weights.sum(axis=1), np.nan)[:, None]
         history = np.einsum("dp,dpx->dx", weights, positions[active])
         cloud, history = history[present], history.reshape(chains, draws, 3)
@@ -93,6 +89,18 @@ def summarize_sources(
             strengths[-1] = _field_strength(given, share, posterior)
     strongest_first = tuple(sources[k] for k in np.argsort(strengths)[::-1])
     return strongest_first, counts.reshape(chains, draws).astype(np.float64)
+
+
+def _share(locations: Ints, visits: Ints) -> Floats:
+    """Return the share of each location's visits that a source with these draws has."""
+    return np.bincount(locations, minlength=len(visits)) / visits
+
+
+def _joined_patches(posterior: Posterior, active: Ints, visits: Ints, labelled: list[Bools]) -> list[Bools]:
+    """Give the pieces of one patch one label. Collective."""
+    centres = np.array([posterior.positions[active[members]].mean(axis=0) for members in labelled])
+    moments = pooled_moments(posterior, np.array([_share(active[members], visits) for members in labelled]))
+    return [np.any([labelled[k] for k in group], axis=0) for group in patches(centres, moments)]
 
 
 def _field_strength(given: CheckedInput, share: Floats, posterior: Posterior) -> float:

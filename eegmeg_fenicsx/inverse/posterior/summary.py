@@ -13,7 +13,7 @@ from eegmeg_fenicsx.inverse.posterior.diagnostics import chain_doubts, convergen
 from eegmeg_fenicsx.inverse.posterior.sources import summarize_sources
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.results import Posterior
-from eegmeg_fenicsx.inverse.verdict import can_be_placed, with_verdict
+from eegmeg_fenicsx.inverse.verdict import placed_sources, with_verdict
 
 
 def summarize(
@@ -62,9 +62,7 @@ def summarize(
         posterior, inside[history["active"]], history["amplitudes"], given, dipoles or ()
     )
     if dipoles is not None:
-        # The chains take the noise as known. Where it is not, only the fit can vouch for a source.
-        vouched = sources[: len(dipoles)] if settings["louder_than_baseline"] else sources
-        placed = tuple(source for source in vouched if can_be_placed(source))
+        placed = placed_sources(sources, settings)
         unplaced, sources = len(sources) - len(placed), placed
         nearest = [np.linalg.norm(lead.positions - source.position, axis=1).argmin() for source in placed]
         posterior = with_verdict(posterior, nearest, unplaced)
