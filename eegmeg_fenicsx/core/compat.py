@@ -3,6 +3,7 @@
 This module loads before NumPy may, so it imports libraries only inside its functions.
 """
 
+import ctypes
 import functools
 import importlib
 import os
@@ -11,6 +12,9 @@ import warnings
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+_LARGEST_REUSED = 2**27  # bytes
 
 
 def load_h5py() -> None:
@@ -72,6 +76,18 @@ def use_small_pages() -> None:
         os.environ["NUMPY_MADVISE_HUGEPAGE"] = "0"
         with suppress(KeyError, AttributeError):  # a NumPy that is loaded has read the variable
             sys.modules["numpy._core.multiarray"]._set_madvise_hugepage(False)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep freed arrays for the next ones, unless its variables decide. For our processes only.
+
+    It would hand them back to the system, and fetching the pages again takes a tenth of a run.
+    """
+    if not any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
+        with suppress(AttributeError, OSError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            if mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED):  # an older glibc refuses so much
+                mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
 
 
 def replace_numba_store(kernel: Any, store: Any) -> None:

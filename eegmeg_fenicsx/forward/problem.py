@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import PETSc
@@ -23,8 +23,8 @@ from eegmeg_fenicsx.forward.assembly import (
     extended,
     from_rows,
     global_dofs,
+    local_size,
     owned_size,
-    to_rows,
 )
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
 from eegmeg_fenicsx.forward.eeg.electrode_model import ElectrodeModel
@@ -178,11 +178,15 @@ class ForwardProblem:
         return Hints(self._from_linear() if self.degree == 2 else None, stiff)
 
     def _from_linear(self) -> PETSc.Mat:
-        linear = potential_space(self.head, 1)
-        prolongation = dolfinx.fem.petsc.interpolation_matrix(linear, self.space)
-        prolongation.assemble()
-        rows = to_rows(prolongation)
-        rows.data[np.abs(rows.data) < 1e-12] = 0
+        """Return the P1 functions at the nodes of `space`, each node taken in one of its cells."""
+        linear, dofs = potential_space(self.head, 1), self.space.dofmap.list
+        places = np.empty(local_size(self.space), np.int64)
+        places[dofs.ravel()] = np.arange(dofs.size)
+        cells, nodes = np.divmod(places[: owned_size(self.space)], dofs.shape[1])
+        table = linear.element.basix_element.tabulate(0, self.space.element.basix_element.points)[0, :, :, 0]
+        entries = table.round(12)[nodes].ravel(), global_dofs(linear)[linear.dofmap.list[cells]].ravel()
+        shape = len(cells), linear.dofmap.index_map.size_global
+        rows = csr_array((*entries, 4 * np.arange(len(cells) + 1)), shape)
         rows.eliminate_zeros()
         return extended(from_rows(self.head.comm, rows, owned_size(linear)), self._electrode_unknowns, 1.0)
 

@@ -17,8 +17,8 @@ from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.model import HeadModel
 
 _SAMPLE = 20_000
-# From about this many cells on one rank, DOLFINx's own ordering of them takes seconds.
-_MANY_CELLS = 400_000
+# From about this many cells on one rank, DOLFINx's own ordering of them takes longer than assembly.
+_MANY_CELLS = 50_000
 _CELLS_PER_BOX = 200
 
 

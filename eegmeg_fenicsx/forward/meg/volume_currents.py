@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
 from eegmeg_fenicsx.forward.meg.biot_savart import dipole_readings
 from eegmeg_fenicsx.head.facets import FACET_VERTICES, Facets
@@ -27,23 +28,43 @@ class _Integral:
     corners: Floats  # (n, vertices, 3)
     barycentric: Floats  # (q, vertices)
     moments: Floats  # (n, c, 3)
-    table: Floats  # (q·c, d): each dipole's strength for each of the d basis functions
-    dofs: Ints  # the distinct local dofs
-    places: Ints  # (n·d,): each basis function's place in `dofs`
+    table: Floats  # (q, c, d): each dipole's strength for each of the d basis functions
+    dofs: Ints  # (n, d)
 
     @classmethod
     def over(cls, corners: Floats, rule: Floats, moments: Floats, table: Floats, dofs: Ints) -> "_Integral":
-        distinct, places = np.unique(dofs.ravel(), return_inverse=True)
-        return cls(corners, np.column_stack([1 - rule.sum(axis=1), rule]), moments, table, distinct, places)
+        barycentric = np.column_stack([1 - rule.sum(axis=1), rule])
+        table = np.ascontiguousarray(table.reshape(len(rule), moments.shape[1], -1))
+        return cls(corners, barycentric, moments, table, np.ascontiguousarray(dofs))
 
     def add_to(self, out: Floats, coils: Coils, which: slice) -> None:
         points = (self.barycentric @ self.corners).reshape(-1, 3)
         readings = dipole_readings(
             coils, which, points, np.repeat(self.moments, len(self.barycentric), axis=0)
         )
-        # Coil by coil, which stays in the cache.
-        by_basis = (coil.reshape(-1, len(self.table)) @ self.table for coil in readings)
-        out[self.dofs] += np.transpose([np.bincount(self.places, coil.ravel()) for coil in by_basis])
+        _spread(readings.transpose(0, 2, 1), self.table, self.dofs, out)
+
+
+@compiled(fastmath=True)
+def _spread(readings: Floats, table: Floats, dofs: Ints, out: Floats) -> None:
+    """Add (coils, c, n·q) readings of the dipoles to the (dofs, coils) readings of the basis functions."""
+    points, components, functions = table.shape
+    coils = len(readings)
+    sums, reading = np.empty((functions, coils)), np.empty(coils)
+    for item in range(len(dofs)):
+        sums[:] = 0.0
+        for q in range(points):
+            for c in range(components):
+                for coil in range(coils):
+                    reading[coil] = readings[coil, c, item * points + q]
+                for d in range(functions):
+                    strength = table[q, c, d]
+                    for coil in range(coils):
+                        sums[d, coil] += strength * reading[coil]
+        for d in range(functions):
+            row = out[dofs[item, d]]
+            for coil in range(coils):
+                row[coil] += sums[d, coil]
 
 
 class VolumeCurrents:
@@ -92,7 +113,7 @@ class VolumeCurrents:
         jacobians = (corners[:, 1:] - corners[:, :1]).mT
         inverses = np.abs(np.linalg.det(jacobians))[:, None, None] * np.linalg.inv(jacobians)
         currents = -(inverses @ sigma if sigma.ndim == 3 else inverses * sigma[:, None, None])
-        table = (weights[:, None, None] * gradients).reshape(-1, element.dim)
+        table = weights[:, None, None] * gradients
         return _Integral.over(corners, rule, currents, table, self._space.dofmap.list[cells])
 
 

@@ -6,9 +6,9 @@ The cycle only preconditions, so single precision halves its memory traffic at n
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import diags_array, tril, triu
+from scipy.sparse import csr_array, diags_array
 
-from eegmeg_fenicsx.core.arrays import Ints
+from eegmeg_fenicsx.core.arrays import Bools, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import concatenated, wait_politely
 from eegmeg_fenicsx.forward.assembly import to_rows
@@ -43,10 +43,11 @@ class _Level:
         # Ranks sweep side by side; the larger diagonal (ℓ1 Gauss–Seidel) keeps that convergent.
         diagonal = own.diagonal() / _OVERRELAXATION + abs(others).sum(axis=1) / 2
         rest = (diags_array(diagonal) - own).tocsr()
-        scaled = (diags_array(1 / diagonal) @ rest).tocsr()
+        rows = np.repeat(np.arange(len(diagonal), dtype=rest.indices.dtype), np.diff(rest.indptr))
+        scaled = csr_array((rest.data / diagonal[rows], rest.indices, rest.indptr), rest.shape)
         self._inverse, self._zeros = (1 / diagonal).astype(np.float32), np.zeros(len(diagonal), np.float32)
-        self._forward = LocalRows(tril(scaled, -1, format="csr"), np.float32)
-        self._unswept = LocalRows(triu(rest, format="csr"), np.float32)
+        self._forward = LocalRows(_entries(scaled, rest.indices < rows), np.float32)
+        self._unswept = LocalRows(_entries(rest, rest.indices >= rows), np.float32)
         self._backward = LocalRows(scaled, np.float32, np.arange(len(diagonal))[::-1])
         self._others = GhostRows(comm, -others, starts, np.float32)
         restriction = PETSc.Mat()
@@ -69,6 +70,13 @@ class _Level:
         self._forward.combine(x, self._inverse, b, x)
         self._unswept.combine(x, self._zeros, residual, residual)
         self._others.add_product(x, residual)
+
+
+def _entries(matrix: csr_array, kept: Bools) -> csr_array:
+    """Keep some of the stored entries. SciPy's `tril` and `triu` take three times as long."""
+    places = np.flatnonzero(kept)
+    starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
+    return csr_array((matrix.data[places], matrix.indices[places], starts), matrix.shape)
 
 
 class VCycle:
