@@ -8,8 +8,11 @@ import tempfile
 from pathlib import Path
 
 import mne
+import numpy as np
 from support.measuring import BIN, blas_kernels, own_peak_gb, run_measured
 from support.sample_subject import SURFACES, agreement, bem_forward, folder
+
+SHORT_ROUNDS = 3  # a run of a few seconds is at the mercy of the machine's other guests
 
 
 def eegmeg(arguments: list, ranks: int = 1, **environment: str) -> tuple[float, float]:
@@ -42,13 +45,15 @@ def main() -> None:
             first = eegmeg(arguments, **caches)[0]
             print(f"{name}: {first:.1f} s in the first run, which compiles forms and kernels", flush=True)
             for ranks in (1, 2):
-                runs[name, ranks] = eegmeg(arguments, ranks, **caches)
+                rounds = SHORT_ROUNDS if name in jobs else 1
+                runs[name, ranks] = np.array([eegmeg(arguments, ranks, **caches) for _ in range(rounds)]).T
         ours = {degree: mne.read_forward_solution(path, verbose="error") for degree, path in paths.items()}
     bem, bem_seconds = bem_forward(ours[1]["src"])
     print(f"MNE, {bem['nsource']:,} sources: {bem_seconds:.1f} s, {own_peak_gb():.1f} GB. {blas_kernels()}")
     for (name, ranks), (seconds, memory) in runs.items():
-        ratio = bem_seconds / seconds
-        print(f"{name}, {ranks} rank(s): {seconds:.1f} s, {ratio:.1f} times faster, {memory:.1f} GB")
+        low, ratio, high = np.percentile(bem_seconds / seconds, [0, 50, 100])
+        faster = f"{ratio:.1f} times faster ({low:.1f}–{high:.1f})"
+        print(f"{name}, {ranks} rank(s): {np.median(seconds):.1f} s, {faster}, {memory.max():.1f} GB")
     for degree, forward in ours.items():
         figures = agreement(forward, bem)
         errors = ", ".join(f"{kind} {rdm:.2%} / {mag:.2%}" for kind, (rdm, mag) in figures.items())
