@@ -43,9 +43,11 @@ class Candidates:
             return
         shares = self.visits[visited] / self.visits[visited].sum()
         spaced = (np.arange(_CENTRES) + rng.random()) / _CENTRES
-        centres = visited[np.searchsorted(np.cumsum(shares)[:-1], spaced)]
+        centres, each = np.unique(
+            visited[np.searchsorted(np.cumsum(shares)[:-1], spaced)], return_inverse=True
+        )
         reach = min(count, 2 * self._size)
-        neighbours = self._tree.query(self._tree.data[centres], reach)[1]
+        neighbours = self._tree.query(self._tree.data[centres], reach)[1][each]
         closeness = np.tile(1 / (np.arange(reach) + self._size / 32), _CENTRES)
         rates = 0.3 / count + 0.5 * np.bincount(neighbours.ravel(), closeness, count) / closeness.sum()
         rates[visited] += 0.5 * np.sqrt(shares) / np.sqrt(shares).sum()

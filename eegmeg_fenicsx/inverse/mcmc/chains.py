@@ -1,7 +1,8 @@
 """Markov chains on the posterior: the paper's Gibbs sampler, and two that integrate α out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from eegmeg_fenicsx.inverse.noise.survey import inverse_root
 from eegmeg_fenicsx.inverse.priors.variance_draws import draw_ratios
 
 _CANDIDATES = 200
+_DRAWS_AT_ONCE = 16  # one at a time, their small products keep threads waiting for the interpreter's lock
 
 
 def load_kernels(whole_sparse: bool) -> None:
@@ -228,7 +230,8 @@ class SparseChain(Chain):
         self._walk(heats)
 
     def draws(self, count: int) -> Iterator[Draw]:
-        return (self._with_currents(*state) for state in self._walk(np.ones(count)))
+        for states in batched(self._walk(np.ones(count)), _DRAWS_AT_ONCE):
+            yield from self._with_currents(states)
 
     def _walk(self, heats: Floats) -> list[tuple[Ints, Floats]]:
         """Return the sources and their t after each sweep. The currents do not bear on the next."""
@@ -247,16 +250,27 @@ class SparseChain(Chain):
         self._set(*states[-1])
         return states[1:]
 
-    def _with_currents(self, sources: Ints, ratios: Floats) -> Draw:
-        problem, gain = self.target.problem, self.gain
-        deviations = np.sqrt(self.target.theta0[sources] * ratios)[:, None, None]
-        fields = (deviations * gain.pick(gain.blocks, sources)).reshape(-1, gain.sensors)
-        root = inverse_root(np.eye(len(fields)) + fields @ fields.T)
-        mean = root.T @ (root @ (fields @ problem.series))
-        currents = mean + root.T @ self.rng.standard_normal(mean.shape)
-        residual = problem.series - fields.T @ currents
+    def _with_currents(self, states: Sequence[tuple[Ints, Floats]]) -> Iterator[Draw]:
+        """Draw the currents of several states at once, padded with sources of no variance."""
+        series, gain = self.target.problem.series, self.gain
+        counts = np.array([len(sources) for sources, _ in states])
+        used = np.arange(counts.max()) < counts[:, None]
+        locations, sizes = map(np.concatenate, zip(*states, strict=True))
+        deviations = np.zeros((*used.shape, 1, 1))
+        deviations[used, 0, 0] = np.sqrt(self.target.theta0[locations] * sizes)
+        blocks = np.zeros((*used.shape, gain.components, gain.sensors))
+        blocks[used] = deviations[used] * gain.pick(gain.blocks, locations)
+        normals = np.zeros((*blocks.shape[:3], series.shape[1]))
+        normals[used] = self.rng.standard_normal((len(locations), *normals.shape[2:]))
 
-        mine, shape = gain.mine(sources), (len(sources), gain.components, mean.shape[1])
-        where, ratios = sources[mine] - gain.start, ratios[mine]
-        mean, currents = ((deviations * values.reshape(shape))[mine] for values in (mean, currents))
-        return Draw(where, ratios, mean, currents, -0.5 * np.vdot(residual, residual))
+        unknowns = used.shape[1] * gain.components
+        fields = blocks.reshape(len(states), unknowns, gain.sensors)
+        grams, seen = fields @ fields.mT, fields @ series
+        roots = np.linalg.inv(np.linalg.cholesky(np.eye(unknowns) + grams))
+        means = roots.mT @ (roots @ seen)
+        currents = means + roots.mT @ normals.reshape(means.shape)
+        misfits = np.vdot(series, series) + np.sum(currents * (grams @ currents - 2 * seen), axis=(1, 2))
+        means, currents = (deviations * values.reshape(normals.shape) for values in (means, currents))
+        for (sources, ratios), mean, current, misfit in zip(states, means, currents, misfits, strict=True):
+            mine = np.flatnonzero(gain.mine(sources))
+            yield Draw(sources[mine] - gain.start, ratios[mine], mean[mine], current[mine], -0.5 * misfit)
