@@ -17,6 +17,7 @@ from eegmeg_fenicsx.core.parallel import create_vec, release_dropped, summed
 from eegmeg_fenicsx.core.progress import progress_bar
 from eegmeg_fenicsx.forward import forms
 from eegmeg_fenicsx.forward.assembly import (
+    Space,
     added_to_owners,
     assemble_matrix,
     assemble_vector,
@@ -179,7 +180,8 @@ class ForwardProblem:
 
     def _from_linear(self) -> PETSc.Mat:
         """Return the P1 functions at the nodes of `space`, each node taken in one of its cells."""
-        linear, dofs = potential_space(self.head, 1), self.space.dofmap.list
+        linear: Space = potential_space(self.head, 1)
+        dofs = self.space.dofmap.list
         places = np.empty(local_size(self.space), np.int64)
         places[dofs.ravel()] = np.arange(dofs.size)
         cells, nodes = np.divmod(places[: owned_size(self.space)], dofs.shape[1])
