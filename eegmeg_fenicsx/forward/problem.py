@@ -179,7 +179,10 @@ class ForwardProblem:
         return Hints(self._from_linear() if self.degree == 2 else None, stiff)
 
     def _from_linear(self) -> PETSc.Mat:
-        """Return the P1 functions at the nodes of `space`, each node taken in one of its cells."""
+        """Return the P1 functions at the nodes of `space`, each node taken in one of its cells.
+
+        DOLFINx's `interpolation_matrix` gives the same, but visits a node in all its cells, which is slow.
+        """
         linear: Space = potential_space(self.head, 1)
         dofs = self.space.dofmap.list
         places = np.empty(local_size(self.space), np.int64)

@@ -73,7 +73,7 @@ class _Level:
 
 
 def _entries(matrix: csr_array, kept: Bools) -> csr_array:
-    """Keep some of the stored entries. SciPy's `tril` and `triu` take three times as long."""
+    """Keep some of the stored entries. SciPy's `tril` and `triu` take a slow detour through COO."""
     places = np.flatnonzero(kept)
     starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
     return csr_array((matrix.data[places], matrix.indices[places], starts), matrix.shape)
