@@ -18,6 +18,7 @@ from eegmeg_fenicsx.core.pickling import Picklable
 
 RHAT_LIMIT = 1.05
 CREDIBLE = 0.9  # the probability that regions, radii and bands hold
+WIDEST_PLACE = 0.05  # metres; a ball of a larger radius holds a third of the brain, and more
 
 type Verdict = Literal["sources", "unplaced", "nothing", "unjudged"]
 

@@ -46,7 +46,7 @@ class Uncertainty:
 _HEADS = {
     "tissues": Uncertainty(0.002, np.radians(1.5), 0.5, 0.1, 0.0005),
     "shells": Uncertainty(0.002, np.radians(1.5), 0.5, 0.2, 0.0005),
-    "template": Uncertainty(0.005, np.radians(3.0), 0.7, 0.2, 0.0007),
+    "template": Uncertainty(0.0045, np.radians(2.5), 0.7, 0.2, 0.0007),
 }
 _TEXT_UNITS = {"shift": 1e-3, "turn": np.pi / 180, "skull": 1.0, "anatomy": 1.0, "electrode": 1e-3}
 # More is a slip of units.

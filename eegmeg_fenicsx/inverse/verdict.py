@@ -11,9 +11,8 @@ from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.inverse.noise.calibration import UNKNOWN_NOISE, Calibration, FoundDipole
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, source_radius, spacing
 from eegmeg_fenicsx.inverse.problem import CheckedInput
-from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result, Source, Verdict
+from eegmeg_fenicsx.inverse.results import WIDEST_PLACE, Estimate, Posterior, Result, Source, Verdict
 
-WIDEST_PLACE = 0.05  # metres; a ball of a larger radius holds a third of the brain, and more
 _WIDEST_IN_LOUD_NOISE = 0.025  # of a further source; noise of unknown pattern imitates wider ones
 _PLAUSIBLE_MOMENTS = (1e-11, 5e-6)  # A·m; evoked responses have 5 to 200 nA·m, and spikes up to 1,000
 _UNEXPLAINED = 0.3  # of the data; a head's errors leave less, however strong the signal

@@ -27,10 +27,10 @@ _DRAWS_AT_ONCE = 16  # one at a time, their small products keep threads waiting 
 def load_kernels(whole_sparse: bool) -> None:
     """Compile the moves, or load them from Numba's cache. Not collective."""
     one, tally, rng = np.ones(1), np.zeros((3, 3, 2), np.int64), np.random.default_rng(0)
-    offer, law = Offer(np.ones((1, 1, 1)), np.ones((1, 1)), one, one, one), SourceLaw(one, 0.0, 1.0, 0.0)
+    zero, law = np.zeros(1, np.int64), SourceLaw(one, 0.0, 1.0, 0.0)
+    offer = Offer(np.ones((1, 1, 1)), np.ones((1, 1)), one, one, one, zero)
     if whole_sparse:
-        region, start = (offer.blocks, offer.data, one), (np.zeros(1, np.int64), one)
-        walk(region, law, (one, one, one), start, (one[:0], EXCHANGES[None], 0), tally, rng)
+        walk(offer, law, (one, one, one), (zero, one), (one[:0], EXCHANGES[None], 0), tally, rng)
     else:
         move_sources(offer, law, _no_sources(), 0, EXCHANGES[:0], 0, tally, rng)
 
@@ -127,7 +127,8 @@ class Chain(ABC):
             np.ascontiguousarray(data.T),
             theta0,
             theta0 * (target.threshold - gain.pick(self.ratio, offered)),
-            log_weights,
+            log_weights + target.log_weights[offered],
+            target.territories[offered],
         )
         where, sizes = moving = _no_sources()
         where[: len(sources)] = np.searchsorted(offered, sources)
@@ -242,7 +243,11 @@ class SparseChain(Chain):
             for heat, some in zip(heats, exchanges, strict=True):
                 states.append(self._move(*states[-1], heat**-0.5, some))
         else:
-            region = self.gain.blocks, np.ascontiguousarray(target.problem.data.T), target.theta0
+            data, priors = (
+                np.ascontiguousarray(target.problem.data.T),
+                (target.log_weights, target.territories),
+            )
+            region = Offer(self.gain.blocks, data, target.theta0, self.ratio, *priors)
             offers = candidates.rates, candidates.cumulative, candidates.visits
             plan = heats, exchanges, self.relocations_per_sweep
             walked = walk(region, target.source_law, offers, states[0], plan, self.tally, self.rng)

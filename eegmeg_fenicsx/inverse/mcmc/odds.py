@@ -16,6 +16,7 @@ from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
 
 IMPOSSIBLE = -1e300  # log odds; a finite stand-in for −∞, which differences would turn into NaN
+_CLAIMED = 50.0  # log odds for the first source in a territory, which is thus never left empty
 _REMEMBERED = 61  # candidates whose overlaps are kept; a prime, so that neighbours on a grid seldom clash
 
 type Index = int | np.int64  # Numba would compile a kernel again for each literal int
@@ -36,13 +37,17 @@ class SourceLaw(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """The candidates: their whitened columns (candidates, components, sensors), and their priors."""
+    """The candidates: their whitened columns (candidates, components, sensors), and their priors.
+
+    A territory is a set of locations that must hold a source. Each has a bit in `territories`.
+    """
 
     blocks: Floats
     data: Floats
     theta0: Floats
     offsets: Floats
     log_weights: Floats
+    territories: Ints
 
 
 class Conditioned(NamedTuple):
@@ -51,6 +56,7 @@ class Conditioned(NamedTuple):
     grams: Floats
     projections: Floats
     taken: Ints  # 1 for a candidate that holds one of these sources
+    held: Ints  # one number, with the bits of their territories
     factors: Floats  # the rows of the Cholesky factor of C that the sources have added
     overlaps: Floats  # M_jᵀM_i for a few recent j, and all i
     remembered: Ints  # those j
@@ -110,14 +116,15 @@ def without_sources(offer: Offer, most_sources: Index) -> Conditioned:
     _set_products(offer, offer.data, projections)
     factors, overlaps = np.empty((most_sources * d, d, count)), np.empty((_REMEMBERED, d, d, count))
     taken, remembered = np.zeros(count, np.int64), np.full(_REMEMBERED, -1)
-    return Conditioned(grams, projections, taken, factors, overlaps, remembered)
+    return Conditioned(grams, projections, taken, np.zeros(1, np.int64), factors, overlaps, remembered)
 
 
 @kernel
 def with_sources(empty: Conditioned, offer: Offer, where: Ints, sizes: Floats) -> Conditioned:
     """Condition on these sources. All results share their `factors`, so only the last can take more."""
     grams, projections, taken = empty.grams.copy(), empty.projections.copy(), empty.taken.copy()
-    given = Conditioned(grams, projections, taken, empty.factors, empty.overlaps, empty.remembered)
+    held = empty.held.copy()
+    given = Conditioned(grams, projections, taken, held, empty.factors, empty.overlaps, empty.remembered)
     for i in range(len(where)):
         add_source(given, offer, where[i], sizes[i])
     return given
@@ -139,6 +146,7 @@ def add_source(given: Conditioned, offer: Offer, j: Index, size: float) -> None:
     overlaps, first = _overlaps(given, offer, j), d * given.taken.sum()
     variance = offer.offsets[j] + offer.theta0[j] * np.exp(size)
     given.taken[j] = 1
+    given.held[0] |= offer.territories[j]
     for a in range(d):
         row = given.factors[first + a]
         scale = 1 / np.sqrt(max(given.grams[a, a, j], 0.0) + 1 / variance)
@@ -238,4 +246,6 @@ def log_odds(
             below = int(place)
             rate = rates[below] + (place - below) * (rates[below + 1] - rates[below])
             odds[i] += rate + offer.log_weights[first + i]
+            if offer.territories[first + i] & ~given.held[0]:
+                odds[i] += _CLAIMED
     return odds

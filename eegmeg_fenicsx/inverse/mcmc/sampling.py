@@ -23,7 +23,7 @@ from eegmeg_fenicsx.inverse.mcmc.target import Target
 from eegmeg_fenicsx.inverse.noise.calibration import calibrate, problem_as_given
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
 from eegmeg_fenicsx.inverse.posterior.summary import summarize
-from eegmeg_fenicsx.inverse.priors.defaults import few_sources, gibbs_prior
+from eegmeg_fenicsx.inverse.priors.defaults import gibbs_prior, placed_prior
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior, described, resolved, scales_of
 from eegmeg_fenicsx.inverse.problem import CheckedInput, check_counts
 from eegmeg_fenicsx.inverse.regions import checked_region
@@ -108,7 +108,7 @@ def sample(
         if kind is GibbsChain:
             prior = gibbs_prior(calibration, depth_weighting)
         else:
-            prior, kind = few_sources(calibration, depth_weighting), SparseChain
+            prior, kind = placed_prior(calibration, depth_weighting, lead.positions, mask), SparseChain
         del calibration
     else:
         problem = problem_as_given(given, amounts, known)

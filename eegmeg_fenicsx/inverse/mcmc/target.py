@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.inverse.mcmc.odds import SourceLaw
 from eegmeg_fenicsx.inverse.priors.defaults import FewSources
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior
@@ -31,6 +31,8 @@ class Target:
         threshold: Above this t, a location is moved as a source.
         active_ratio: Above this t, a location is reported as active.
         source_law: The prior of the sources, in u = log(t − threshold).
+        log_weights: How much likelier a source is at each location than on average, as a logarithm.
+        territories: For each location, the bit of the territory that it lies in, or 0.
     """
 
     problem: WhitenedProblem
@@ -42,12 +44,16 @@ class Target:
     threshold: float
     active_ratio: float
     source_law: SourceLaw
+    log_weights: Floats
+    territories: Ints
 
     @classmethod
     def create(cls, problem: WhitenedProblem, tree: KDTree, prior: Hyperprior, theta0: Floats) -> Self:
         """Split the hyperprior where it gives about one source in the region. Not collective."""
         law, count = RatioLaw(prior), tree.n
+        weights, territories = np.ones(count), np.zeros(count, np.int64)
         if isinstance(prior, FewSources):
+            weights, territories = weights * prior.weights, territories + prior.territories
             share, threshold, active, odds = 1.0, 0.0, 0.0, prior.rate / count
         else:
             share = 1 - min(0.25, 1 / count)
@@ -59,4 +65,5 @@ class Target:
         masses = np.cumsum(np.exp(log_rates - log_rates.max()))
         lowest = sizes[np.searchsorted(masses, 0.2 * masses[-1])]
         source_law = SourceLaw(log_rates, float(sizes[0]), float(step), float(lowest))
-        return cls(problem, tree, prior, theta0, law, share, threshold, active, source_law)
+        places = np.log(weights / weights.mean()), territories
+        return cls(problem, tree, prior, theta0, law, share, threshold, active, source_law, *places)

@@ -11,7 +11,7 @@ from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw, kernel
 
 @kernel
 def walk(
-    region: tuple[Floats, Floats, Floats],
+    region: Offer,
     law: SourceLaw,
     candidates: tuple[Floats, Floats, Floats],
     start: tuple[Ints, Floats],
@@ -22,7 +22,7 @@ def walk(
     """Do what `Chain._move` does, sweep after sweep, where θ is zero except at the sources.
 
     Args:
-        region: The blocks of all locations, the data as rows, and θ0.
+        region: All locations.
         law: The sources' prior.
         candidates: Their rates, the running sum of these, and their visits, which are counted.
         start: The sources' locations and their θ/θ0.
@@ -33,17 +33,13 @@ def walk(
     Returns:
         After each sweep: the sources' locations, their θ/θ0, and how many of both are in use.
     """
-    (blocks, data, theta0), (rates, cumulative, visits), (heats, exchanges, relocations) = (
-        region,
-        candidates,
-        plan,
-    )
+    (rates, cumulative, visits), (heats, exchanges, relocations) = candidates, plan
     where, ratios = np.zeros((len(heats), MOST_SOURCES), np.int64), np.zeros((len(heats), MOST_SOURCES))
     moving = Sources(np.zeros(MOST_SOURCES, np.int64), np.zeros(MOST_SOURCES))
     counts, (sources, sizes) = np.zeros(len(heats), np.int64), start
     for sweep, heat in enumerate(heats):
         offered, log_weights = draw_candidates(rates, cumulative, sources, rng)
-        offer = _offer(blocks, data, theta0, offered, log_weights, heat)
+        offer = _offer(region, offered, log_weights, heat)
         for i in range(len(sources)):
             for j in range(len(offered)):
                 if offered[j] == sources[i]:
@@ -57,14 +53,15 @@ def walk(
 
 
 @kernel
-def _offer(
-    blocks: Floats, data: Floats, theta0: Floats, offered: Ints, log_weights: Floats, heat: float
-) -> Offer:
+def _offer(region: Offer, offered: Ints, log_weights: Floats, heat: float) -> Offer:
     """Louder noise is the same as fainter data and a smaller θ0."""
+    blocks, data = region.blocks, region.data
     count, (_, components, sensors) = len(offered), blocks.shape
+    territories = np.empty(count, np.int64)
     picked, scales, fainter = np.empty((count, components, sensors)), np.empty(count), np.empty(data.shape)
     for i in range(count):
-        scales[i] = theta0[offered[i]] / heat
+        scales[i], territories[i] = region.theta0[offered[i]] / heat, region.territories[offered[i]]
+        log_weights[i] += region.log_weights[offered[i]]
         for a in range(components):
             given, copy = blocks[offered[i], a], picked[i, a]
             for s in range(sensors):
@@ -72,4 +69,4 @@ def _offer(
     for t in range(len(data)):
         for s in range(sensors):
             fainter[t, s] = data[t, s] / np.sqrt(heat)
-    return Offer(picked, fainter, scales, np.zeros(count), log_weights)
+    return Offer(picked, fainter, scales, np.zeros(count), log_weights, territories)

@@ -10,6 +10,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.noise.evidence import EvidenceSearch, Fit, FittedSource, background_spectra
+from eegmeg_fenicsx.inverse.noise.neighbours import parted_sources
 from eegmeg_fenicsx.inverse.noise.survey import Survey, inverse_root
 from eegmeg_fenicsx.inverse.noise.temporal import baseline_noise, leading_courses, spectrum_weights
 from eegmeg_fenicsx.inverse.problem import CheckedInput, WhitenedProblem
@@ -31,6 +32,7 @@ class FoundDipole:
         offset: (3,), from the location to where a free dipole would lie, in metres.
         widths: The deviation of that place along an axis that each cause gives, in metres.
         extent: The stray currents around it that the data show, as a share of its moment.
+        parted: Whether it was told from a neighbour only because sources do not turn.
     """
 
     location: int
@@ -39,6 +41,7 @@ class FoundDipole:
     offset: Floats
     widths: dict[str, float]
     extent: float
+    parted: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,14 @@ class Calibration:
     Attributes:
         problem: The problem, whitened again, with a window reduced to its leading components.
         sensitivities: The mean squared norm of each location's columns, with a floor.
+        visibilities: That norm under the noise as it was given, relative to its median.
         dipoles: The sources that stand out, the one with the strongest field first.
         settings: The findings, for the result.
     """
 
     problem: WhitenedProblem
     sensitivities: Floats
+    visibilities: Floats
     dipoles: tuple[FoundDipole, ...]
     settings: dict[str, Any]
 
@@ -75,7 +80,12 @@ def calibrate(
     components = series @ courses.T
     # Its small products alternate between the BLAS of NumPy and of SciPy, whose threads would fight.
     with threadpool_limits(1):
-        fit = EvidenceSearch(survey, components, amounts, baseline, series.shape[1]).best_fit()
+        search = EvidenceSearch(survey, components, amounts, baseline, series.shape[1])
+        fit = search.best_fit()
+        if parted := parted_sources(survey, components, fit, amounts):
+            fit = search.holding(fit, parted)
+    visibilities = given.gain(survey.whitener).sensitivities()
+    visibilities /= np.median(visibilities[visibilities > 0])
     inflation, left = _sample_noise(fit, series)
     level = max(1.0, float(np.average(left, weights=survey.spectrum)))
     even, background = spectrum_weights(left, survey.spectrum[None]).tolist()
@@ -111,7 +121,7 @@ def calibrate(
     log.info("Where sources show, the noise's variance is %.3g times that given.", level)
     loudest_first = np.argsort(_energies(fit, components), kind="stable")[::-1]
     dipoles = tuple(_found(fit.sources[k], fit, data, inflation) for k in loudest_first)
-    return Calibration(problem, sensitivities, dipoles, settings)
+    return Calibration(problem, sensitivities, visibilities, dipoles, settings)
 
 
 def problem_as_given(
@@ -180,5 +190,11 @@ def _found(source: FittedSource, fit: Fit, data: Floats, inflation: float) -> Fo
     # The slopes belong to the moment's main direction, whose sign is arbitrary.
     offset = mover @ data @ courses[0] * np.sign(directions[:, 0] @ errors.direction)
     return FoundDipole(
-        seen.location, source.theta * inflation, seen.radius, offset, widths, source.extent**0.5
+        seen.location,
+        source.theta * inflation,
+        seen.radius,
+        offset,
+        widths,
+        source.extent**0.5,
+        source.parted,
     )

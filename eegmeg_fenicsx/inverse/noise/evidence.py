@@ -50,6 +50,7 @@ class FittedSource:
     theta: float
     power: float
     extent: float = 0.0
+    parted: bool = False  # from a neighbour, with which it would pass for one dipole that turns
 
     @property
     def field(self) -> Floats:
@@ -134,6 +135,10 @@ class EvidenceSearch:
         if distrusted := doubt > 0 and self._baseline is not None:
             best = self._pruned(best, doubt)
         return replace(self._unbiased(best), margin=margin, distrusted=distrusted)
+
+    def holding(self, fit: Fit, sources: tuple[FittedSource, ...]) -> Fit:
+        """Fit the noise again, beside these sources in place of the fit's own."""
+        return self._unbiased(self._refit(replace(fit, sources=sources)))
 
     def _unbiased(self, fit: Fit) -> Fit:
         """Once the sources are chosen, let loud noise have the pattern that the data alone give it."""

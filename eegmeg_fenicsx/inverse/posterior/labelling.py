@@ -1,5 +1,7 @@
 """Turn each draw's active locations, which come in no order, into sources that keep their identity."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
@@ -71,16 +73,19 @@ def label_sources(points: Floats, step: float) -> Ints:
     return _match(points, *min(fits, key=lambda fit: fit[0])[1:])[0]
 
 
-def patches(centres: Floats, moments: Floats) -> list[list[int]]:
+def patches(centres: Floats, moments: Floats, parted: Sequence[int] = ()) -> list[list[int]]:
     """Group the sources that lie close together and share a time course, as pieces of one patch do.
 
     Args:
         centres: (sources, 3).
         moments: (sources, components, times).
+        parted: The sources that are known to differ from each other.
     """
     sizes = np.linalg.norm(moments, axis=(1, 2))
 
     def alike(a: int, b: int) -> bool:
+        if a in parted and b in parted:
+            return False
         coherent = np.linalg.norm(moments[a] @ moments[b].conj().T) > _SAME_COURSE * sizes[a] * sizes[b]
         return bool(coherent and np.linalg.norm(centres[a] - centres[b]) < SURROUNDINGS)
 

@@ -12,9 +12,8 @@ from eegmeg_fenicsx.inverse.peaks import pooled_moments, source_radius, spacing
 from eegmeg_fenicsx.inverse.posterior.diagnostics import position_convergence
 from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours, patches
 from eegmeg_fenicsx.inverse.problem import CheckedInput
-from eegmeg_fenicsx.inverse.results import CAUSES, CREDIBLE, Posterior, Source
+from eegmeg_fenicsx.inverse.results import CAUSES, CREDIBLE, WIDEST_PLACE, Posterior, Source
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
-from eegmeg_fenicsx.inverse.verdict import WIDEST_PLACE
 
 _WIDEST_KERNEL = 0.01  # metres; bounds the work for a source that could be anywhere
 # Metres for each unit of `anatomy` by which a patch's centre is off its best dipole, which no misfit shows.
@@ -53,7 +52,7 @@ def summarize_sources(
     labelled = [(heads == place[:, None]) & (amplitudes > 0) for place in label_sources(points, step).T]
     if dipoles and amounts.anatomy and len(labelled) > 1:
         pieces = sum(members.any(axis=1) for members in labelled)
-        labelled = _joined_patches(posterior, active, visits, labelled)
+        labelled = _joined_patches(posterior, active, visits, labelled, dipoles)
         counts -= pieces - sum(members.any(axis=1) for members in labelled)
 
     sources, strengths = [], []
@@ -96,11 +95,15 @@ def _share(locations: Ints, visits: Ints) -> Floats:
     return np.bincount(locations, minlength=len(visits)) / visits
 
 
-def _joined_patches(posterior: Posterior, active: Ints, visits: Ints, labelled: list[Bools]) -> list[Bools]:
+def _joined_patches(
+    posterior: Posterior, active: Ints, visits: Ints, labelled: list[Bools], dipoles: Sequence[FoundDipole]
+) -> list[Bools]:
     """Give the pieces of one patch one label. Collective."""
     centres = np.array([posterior.positions[active[members]].mean(axis=0) for members in labelled])
     moments = pooled_moments(posterior, np.array([_share(active[members], visits) for members in labelled]))
-    return [np.any([labelled[k] for k in group], axis=0) for group in patches(centres, moments)]
+    places = [posterior.positions[dipole.location] for dipole in dipoles if dipole.parted]
+    parted = [int(np.linalg.norm(centres - place, axis=1).argmin()) for place in places]
+    return [np.any([labelled[k] for k in group], axis=0) for group in patches(centres, moments, parted)]
 
 
 def _field_strength(given: CheckedInput, share: Floats, posterior: Posterior) -> float:

@@ -1,11 +1,12 @@
 """The hyperpriors that are used when the user gives none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import chdtri
 
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.noise.calibration import Calibration
 from eegmeg_fenicsx.inverse.noise.evidence import SOURCE_RATE
 from eegmeg_fenicsx.inverse.priors.hyperprior import GeneralizedGamma
@@ -13,15 +14,24 @@ from eegmeg_fenicsx.inverse.verdict import placed_dipoles
 
 # The chains take the fitted noise as known, which flatters a source that the fit did not find.
 _RATE_AFTER_SILENCE = SOURCE_RATE / 10
+_LEAST_SEEN = 0.3  # of the median sensitivity; below it all locations are equally likely
+_SMALLEST_TERRITORY = 0.012  # metres
+_TERRITORY_PER_RADIUS = 1.3  # takes a 90% ball to one of 99%
 _DISTRIBUTED_ETA = 0.1  # smaller values give more focal maps
 
 
 @dataclass(frozen=True, eq=False)
 class FewSources:
-    """θ is zero except at a few locations, `rate` on average, where log(θ/θ0) is normal."""
+    """θ is zero except at a few locations, `rate` on average, where log(θ/θ0) is normal.
+
+    A location is chosen in proportion to its weight. Those that share a bit in `territories` hold at
+    least one source between them.
+    """
 
     theta0: Floats
     rate: float = 1.0
+    weights: Floats | float = 1.0
+    territories: Ints | int = 0
 
     def log_density(self, ratio: Floats, /) -> Floats:
         """Return the log density of θ/θ0 at a source: within a factor e in amplitude, as a rule."""
@@ -81,6 +91,27 @@ def few_sources(calibration: Calibration, depth_weighting: bool) -> FewSources:
     # The fit has judged its own dipoles, and the chains should not charge for each of them again.
     rate = SOURCE_RATE * (2 * len(powers) - 1) if powers else _RATE_AFTER_SILENCE
     return FewSources(power / _sensitivities(calibration, depth_weighting), rate)
+
+
+def placed_prior(
+    calibration: Calibration, depth_weighting: bool, positions: Floats, roi: Bools
+) -> FewSources:
+    """Return `few_sources`, with where they lie in the region.
+
+    Where the sensors see little, only a rare, large source would show at all. And the chains let each dipole
+    turn, so they would join again the neighbours that the fit has parted.
+    """
+    prior = few_sources(calibration, depth_weighting)
+    if depth_weighting:
+        seen = np.maximum(calibration.visibilities[roi], _LEAST_SEEN) ** 2
+        prior = replace(prior, weights=seen / (1 + seen))
+    parted = [dipole for dipole in placed_dipoles(calibration) if dipole.parted and roi[dipole.location]]
+    if not parted:
+        return prior
+    distances = cdist(positions[roi], positions[[dipole.location for dipole in parted]])
+    reaches = np.array([max(_SMALLEST_TERRITORY, _TERRITORY_PER_RADIUS * dipole.radius) for dipole in parted])
+    nearest = distances.argmin(axis=1)
+    return replace(prior, territories=np.where(distances.min(axis=1) <= reaches[nearest], 1 << nearest, 0))
 
 
 def gibbs_prior(calibration: Calibration, depth_weighting: bool) -> GeneralizedGamma:

@@ -28,6 +28,9 @@ PRIORS = {
     "r = 0.5": em.GeneralizedGamma(0.5, 0.8, THETA0),
     "own": LogNormal(THETA0),
     "default": FewSources(10 * THETA0),
+    "placed": FewSources(
+        10 * THETA0, 1.0, np.geomspace(4, 0.2, LOCATIONS), np.array([0, 1, 1, 0, 0, 2, 2, 2, 0, 0])
+    ),
 }
 MOVES = {
     "birth and death": ([[0, 1], [1, 0]], 0),
@@ -39,7 +42,11 @@ MOVES = {
 
 def prior_ratios(prior, rng):
     if isinstance(prior, FewSources):
-        return np.exp(2 * rng.standard_normal(LOCATIONS)) * (rng.random(LOCATIONS) < 1 / (LOCATIONS + 1))
+        odds, territories = prior.weights / np.mean(prior.weights) / LOCATIONS, prior.territories
+        while True:
+            present = rng.random(LOCATIONS) < odds / (1 + odds)
+            if set(territories * present) >= set(np.ravel(territories)) - {0}:
+                return np.exp(2 * rng.standard_normal(LOCATIONS)) * present
     if isinstance(prior, LogNormal):
         return np.exp(prior.width * rng.standard_normal(LOCATIONS))
     return rng.gamma(prior.beta, size=LOCATIONS) ** (1 / prior.r)
@@ -111,6 +118,14 @@ def test_each_move_keeps_the_joint_distribution(prior, move):
 
 def test_default_sampler_keeps_the_joint_distribution():
     assert largest_z_score(make_chain(SparseChain, PRIORS["default"], components=3, times=1)) < LIMIT
+
+
+@pytest.mark.parametrize("ignored", [None, "log_weights", "territories"])
+def test_weights_and_territories_are_kept_and_a_chain_without_them_is_caught(ignored):
+    chain = make_chain(SparseChain, PRIORS["placed"])
+    if ignored:
+        chain.target = replace(chain.target, **{ignored: 0 * getattr(chain.target, ignored)})
+    assert (largest_z_score(chain) < LIMIT) == (ignored is None)
 
 
 @pytest.mark.parametrize("move", ["birth and death", "split and merge"])
