@@ -1,12 +1,13 @@
 """Compile kernels with Numba, into a cache that any number of ranks and jobs may fill at once."""
 
+import fcntl
 import hashlib
 import inspect
 import pickle
 import sys
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,9 @@ def compiled[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
         if lanes.JIT_ENABLED:
             with suppress(RuntimeError):  # no folder can be written, so each run compiles
                 kernel.enable_caching()
-                compat.replace_numba_store(kernel, _Store(Path(kernel.stats.cache_path), function))
+                store = _Store(Path(kernel.stats.cache_path), function)
+                compat.replace_numba_store(kernel, store)
+                kernel.compile = store.unlocking(kernel.compile)
         return kernel
 
     return decorate
@@ -47,18 +50,38 @@ class _Store:
 
     Numba's own store numbers its files in an unlocked index. Processes that compile for different
     types or processors at the same moment can take one number, and then run each other's code.
+
+    A process that finds no file takes the kernel's lock until it has compiled, so the others need only load.
     """
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
         self._folder, self._name = folder, function.__name__
         tools = f"{sys.implementation.cache_tag} {numba.__version__}"
         self._origin = _source_of(function) + tools.encode()
+        self._locks = ExitStack()
+
+    def unlocking(self, compile_kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Make a compile give up the lock that `load` took for it, even if it fails."""
+
+        def compile_and_unlock(signature: Any) -> Any:
+            with self._locks:
+                return compile_kernel(signature)
+
+        return compile_and_unlock
 
     def _path(self, key: object) -> Path:
         digest = hashlib.sha256(self._origin + repr(key).encode()).hexdigest()
         return self._folder / f"{self._name}-{digest[:32]}.nbc"
 
     def load(self, key: object) -> Any:
+        if (code := self._read(key)) is not None:
+            return code
+        with suppress(OSError):  # some cluster file systems have no locks
+            lock = self._locks.enter_context((self._folder / f"{self._name}.lock").open("a"))
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        return self._read(key)
+
+    def _read(self, key: object) -> Any:
         with suppress(OSError, EOFError, pickle.UnpicklingError):
             return pickle.loads(self._path(key).read_bytes())
         return None

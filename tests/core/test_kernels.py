@@ -47,6 +47,23 @@ def test_ranks_that_compile_for_different_types_at_once_keep_all_their_code(sour
     assert not list(source.parent.rglob("*.nbi")), "Numba's own index is in use"
 
 
+@pytest.mark.parallel
+def test_one_rank_compiles_for_all(source, comm):
+    kernel = fresh(source)
+    comm.barrier()
+    assert kernel(np.ones(2)) == 2
+    assert comm.allreduce(len(kernel.stats.cache_misses)) == 1
+
+
+@pytest.mark.parallel
+def test_a_compile_that_fails_keeps_no_rank_waiting(source, comm):
+    kernel = fresh(source)
+    with pytest.raises(numba.TypingError):
+        kernel(1.0)
+    comm.barrier()
+    assert fresh(source)(np.ones(2)) == kernel(np.ones(2)) == 2
+
+
 def test_changed_source_and_truncated_files_are_compiled_again(source):
     assert fresh(source)(np.ones(2)) == 2
     source.write_text(SOURCE.format(30))
