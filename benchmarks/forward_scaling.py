@@ -93,10 +93,12 @@ def memory() -> None:
 
 
 def growth() -> None:
-    base, sources, cells = measure(6, 7), measure(6, 3.25), measure(2.7, 7)
-    for name, more in (("sources", sources), ("cells", cells)):
-        longer = more["lead field"] / base["lead field"]
-        print(f"{more[name] / base[name]:.1f} times the {name}: {longer:.1f} times the time")
+    rounds = [(measure(6, 7), measure(6, 3.25), measure(2.7, 7)) for _ in range(3)]
+    for k, name in ((1, "sources"), (2, "cells")):
+        longer = [runs[k]["lead field"] / runs[0]["lead field"] for runs in rounds]
+        low, ratio, high = np.percentile(longer, [0, 50, 100])
+        more = rounds[0][k][name] / rounds[0][0][name]
+        print(f"{more:.1f} times the {name}: {ratio:.1f} times the time ({low:.1f}–{high:.1f})")
 
 
 def voxel_growth() -> None:

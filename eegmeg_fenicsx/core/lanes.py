@@ -1,4 +1,4 @@
-"""Three steps on a few neighbouring numbers at once, for kernels that keep sums in vector registers.
+"""Four steps on a few neighbouring numbers at once, for kernels that keep sums in vector registers.
 
 Numba's own loops keep no short row in registers, which makes such kernels several times slower.
 Each function is written in Python, which runs when Numba is turned off, and again for LLVM. Arrays are
@@ -10,8 +10,10 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
 
+CACHE_LINE = 64  # bytes
 JIT_ENABLED = not getattr(numba.config, "DISABLE_JIT", False)
 
 
@@ -46,6 +48,23 @@ def _load(_: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
     return lanes(matrix, row, column, count), generate
 
 
+def _prefetch(_: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
+    lanes, word = _Lanes(matrix.dtype, count.literal_value), ir.IntType(32)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first = builder.bitcast(
+            _address(context, builder, signature, arguments, lanes), ir.IntType(8).as_pointer()
+        )
+        kind = ir.FunctionType(ir.VoidType(), [first.type, word, word, word])
+        fetch = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, lanes.count * matrix.dtype.bitwidth // 8, CACHE_LINE):
+            builder.call(
+                fetch, [builder.gep(first, [word(offset)]), word(0), word(3), word(1)]
+            )  # data to read
+
+    return numba.void(matrix, row, column, count), generate
+
+
 def _store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[3], _address(context, builder, signature, arguments, values), align=4)
@@ -72,6 +91,11 @@ def _in_kernels[F: Callable[..., Any]](generator: Any) -> Callable[[F], F]:
 @_in_kernels(_load)
 def load(matrix: Any, row: Any, column: Any, count: int) -> Any:
     return matrix[row, column : column + count].copy()
+
+
+@_in_kernels(_prefetch)
+def prefetch(matrix: Any, row: Any, column: Any, count: int) -> None:
+    """Start to bring into the cache what `load` will read."""
 
 
 @_in_kernels(_store)

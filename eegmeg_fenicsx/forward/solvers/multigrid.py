@@ -61,15 +61,16 @@ class _Level:
         x += spare
         self._restrict.multiply(residual, coarse_b)
 
-    def ascend(self, b: Panel, x: Panel, spare: Panel, coarse_x: Panel) -> None:
+    def ascend(self, b: Panel, x: Panel, coarse_x: Panel) -> None:
         self._prolong.multiply(coarse_x, x, add=True)
         for _ in range(2):
-            self._backward.combine(x, self._inverse, self._others.product_plus(x, b, spare), x)
+            with self._others.product_lent_to(x, b):
+                self._backward.combine(x, self._inverse, b, x)
 
     def _sweep_from_zero(self, b: Panel, x: Panel, residual: Panel) -> None:
         self._forward.combine(x, self._inverse, b, x)
-        self._unswept.combine(x, self._zeros, residual, residual)
-        self._others.add_product(x, residual)
+        with self._others.adding_product(x, residual):
+            self._unswept.combine(x, self._zeros, residual, residual)
 
 
 def _entries(matrix: csr_array, kept: Bools) -> csr_array:
@@ -124,7 +125,7 @@ class VCycle:
             self._repeat_cycle(self._linear, work)
         else:
             self._cycle(level + 1, work)
-        self._levels[level].ascend(b, x, residual, work[level + 1][1])
+        self._levels[level].ascend(b, x, work[level + 1][1])
 
     def _whole_coarsest(self, b: Panel) -> Panel:
         if self._comm.size == 1:

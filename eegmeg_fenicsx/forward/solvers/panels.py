@@ -3,6 +3,8 @@
 One pass over the matrix then serves 16 sensors, and each entry costs one vector instruction.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -17,25 +19,25 @@ from eegmeg_fenicsx.core.parallel import Comm, exchange, wait_politely
 from eegmeg_fenicsx.forward.assembly import to_rows
 
 WIDTH = 16
-_CACHE_LINE = 64
+_AHEAD = 128  # entries; the processor cannot foresee which rows of a panel they need
 type Panel = NDArray[np.floating[Any]]
 
 
 def zero_panels(count: int, rows: int, dtype: DTypeLike) -> Panel:
     """Return (count, rows, 16) zeros whose rows start on cache lines, so that each is fetched whole."""
     size = count * rows * WIDTH * np.dtype(dtype).itemsize
-    space = np.zeros(size + _CACHE_LINE, np.uint8)
-    return space[-space.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(count, rows, WIDTH)
+    space = np.zeros(size + lanes.CACHE_LINE, np.uint8)
+    return space[-space.ctypes.data % lanes.CACHE_LINE :][:size].view(dtype).reshape(count, rows, WIDTH)
 
 
 class LocalRows:
     """A sparse matrix whose columns are rows of a panel on this rank. Nothing here communicates."""
 
     def __init__(self, matrix: csr_array, dtype: DTypeLike, order: Ints | None = None) -> None:
-        order = np.arange(matrix.shape[0]) if order is None else order
-        self._order, self._starts, self._indices = (
-            a.astype(np.int32) for a in (order, matrix.indptr, matrix.indices)
-        )
+        # Rows are stored in the order of their use, so that the entries are read as one stream.
+        order, matrix = (np.arange(matrix.shape[0]), matrix) if order is None else (order, matrix[order])
+        self._order, self._starts = order.astype(np.int32), matrix.indptr.astype(np.int32)
+        self._indices = np.pad(matrix.indices.astype(np.int32, copy=False), (0, _AHEAD))
         self._data = matrix.data.astype(dtype)
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
@@ -56,21 +58,28 @@ class GhostRows:
         self._values = np.zeros((len(ghosts), WIDTH), dtype)
         self._ones = np.ones(matrix.shape[0], dtype)
         rows = csr_array((matrix.data, compact, matrix.indptr), (matrix.shape[0], len(ghosts)))
-        self._rows = LocalRows(rows, dtype, np.flatnonzero(np.diff(matrix.indptr)))
+        self._border = np.flatnonzero(np.diff(matrix.indptr))
+        self._rows = LocalRows(rows, dtype, self._border)
 
-    def add_product(self, x: Panel, out: Panel) -> None:
-        if self._comm.size > 1:
-            wanted = x[self._wanted]
-            wait_politely(self._comm.Ialltoallv((wanted, self._sent), (self._values, self._received)))
-            self._rows.combine(self._values, self._ones, out, out)
-
-    def product_plus(self, x: Panel, b: Panel, spare: Panel) -> Panel:
-        """Return the product plus `b`, which stays as it is. The sum may be written to `spare`."""
+    @contextmanager
+    def adding_product(self, x: Panel, out: Panel) -> Iterator[None]:
+        """Add the product to `out` after the block, during which the other ranks' rows of `x` travel."""
         if self._comm.size == 1:
-            return b
-        spare[:] = b
-        self.add_product(x, spare)
-        return spare
+            yield
+            return
+        wanted = x[self._wanted]
+        request = self._comm.Ialltoallv((wanted, self._sent), (self._values, self._received))
+        yield
+        wait_politely(request)
+        self._rows.combine(self._values, self._ones, out, out)
+
+    @contextmanager
+    def product_lent_to(self, x: Panel, b: Panel) -> Iterator[None]:
+        """Add the product to `b` for the length of the block."""
+        with self.adding_product(x, b):
+            border = b[self._border]
+        yield
+        b[self._border] = border
 
 
 def split_columns(comm: Comm, rows: csr_array, column_starts: Ints) -> tuple[csr_array, csr_array]:
@@ -93,8 +102,8 @@ class PanelMatrix:
         self._weights = np.zeros(rows.shape[0], dtype), np.ones(rows.shape[0], dtype)
 
     def multiply(self, x: Panel, out: Panel, *, add: bool = False) -> None:
-        self._own.combine(x, self._weights[add], out, out)
-        self._others.add_product(x, out)
+        with self._others.adding_product(x, out):
+            self._own.combine(x, self._weights[add], out, out)
 
 
 def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
@@ -105,8 +114,10 @@ def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
 def _combine(
     order: Ints, starts: Ints, indices: Ints, data: Panel, x: Panel, weights: Panel, b: Panel, out: Panel
 ) -> None:
-    for i in order:
+    for k in range(len(order)):
+        i = order[k]
         total = lanes.scaled(weights[i], lanes.load(b, i, 0, WIDTH), None)
-        for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):  # unsigned, so never from the end
+        for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):  # unsigned, so never from the end
+            lanes.prefetch(x, indices[entry + np.uint64(_AHEAD)], 0, WIDTH)
             total = lanes.scaled(data[entry], lanes.load(x, indices[entry], 0, WIDTH), total)
         lanes.store(out, i, 0, total)

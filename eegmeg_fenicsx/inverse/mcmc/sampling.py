@@ -74,7 +74,7 @@ def sample(
         method: "gibbs" is the paper's sampler. "collapsed" adds moves of whole sources.
         warmup: The sweeps made first and discarded. By default a tenth of `draws`, and at least 300.
         outside: The currents outside the region in A·m, laid out like the result. By default zero.
-        depth_weighting: Whether the default prior allows larger currents where sensors see less.
+        depth_weighting: Whether the default prior expects larger, rarer currents where sensors see less.
         loose: The variance across the cortical normal, relative to that along it.
         record: Locations j whose histories are kept, as the traces "amplitude_j" and "theta_j".
         checkpoint: A folder in which the chains are saved every half minute. The same call resumes.
