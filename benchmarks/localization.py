@@ -45,7 +45,7 @@ def parse_options():
         default=PEOPLE[1:],
         help="the defaults were developed on sample",
     )
-    add("--seed", type=int, default=3, help="the defaults were developed on seeds 0 to 2")
+    add("--seed", type=int, default=4, help="the defaults were developed on seeds 0 to 3")
     add("--cases", type=int, default=54, help="for each row; 54 have 108 sources")
     add("--every", type=int, default=1, help="take each n-th case; with 3, there is always one source")
     add("--rows", nargs="+", default=[""], help="take the rows that start so, as in layers-EEG-points")

@@ -69,15 +69,21 @@ def partitioned_mesh(comm: Comm, element: Any, points: Floats, cells: Ints, rank
     )
 
 
+def box_numbers(points: Floats, cells: int) -> Ints:
+    """Return each point's box, in a lattice whose boxes hold a few hundred of a mesh's cells."""
+    if not cells:
+        return np.zeros(len(points), np.int64)
+    width = np.cbrt(np.ptp(points, axis=0).prod() * _CELLS_PER_BOX / cells)
+    places = ((points - points.min(axis=0)) / width).astype(np.int64)
+    return np.asarray(np.ravel_multi_index(tuple(places.T), tuple(places.max(axis=0) + 1)))
+
+
 def _undivided_mesh(comm: Comm, element: Any, points: Floats, cells: Ints) -> dolfinx.mesh.Mesh:
     """Make a mesh on one rank without the graph of its cells, which is most of `create_mesh`'s work.
 
     Cells and nodes are sorted box by box instead, so that neighbours lie together in memory.
     """
-    extent = np.ptp(points, axis=0)
-    width = np.cbrt(extent.prod() * _CELLS_PER_BOX / len(cells))
-    places = ((points - points.min(axis=0)) / width).astype(np.int64)
-    boxes = np.ravel_multi_index(tuple(places.T), tuple(places.max(axis=0) + 1))
+    boxes = box_numbers(points, len(cells))
     nodes = np.flatnonzero(np.bincount(cells.ravel()))
     nodes = nodes[np.argsort(boxes[nodes], kind="stable")]
     numbers = np.empty(len(points), np.int32)

@@ -16,6 +16,7 @@ from eegmeg_fenicsx.forward.solvers.ksp import (
     single_solver,
 )
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH
+from eegmeg_fenicsx.forward.solvers.reordering import SortedBlockSolver
 from eegmeg_fenicsx.forward.solvers.sensor_split import SensorSplit, whole_hints
 
 _DIRECT_UNKNOWNS = 40_000
@@ -55,7 +56,9 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
         options = {"ksp_rtol": _SENSOR_TOLERANCE[1 if known.from_linear is None else 2], **options}
     if copied:
         return SensorSplit(matrix, BlockSolver, whole_hints(matrix, known), options)
-    return BlockSolver(matrix, known, options)
+    if known.boxes is None:
+        return BlockSolver(matrix, known, options)
+    return SortedBlockSolver(matrix, known, known.boxes, options)
 
 
 def _defaults_for(options: Options, has_mumps: bool) -> Options:

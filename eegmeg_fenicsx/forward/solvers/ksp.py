@@ -30,6 +30,7 @@ class Hints(NamedTuple):
 
     from_linear: PETSc.Mat | None  # the prolongation from P1, if the unknowns are of P2
     stiff: Ints  # the global unknowns of each of this rank's nearly flat cells
+    boxes: Ints | None = None  # the box in which each of this rank's unknowns lies, if they are not so sorted
 
 
 class Solver(Protocol):
