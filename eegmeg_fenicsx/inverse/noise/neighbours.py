@@ -22,6 +22,8 @@ from eegmeg_fenicsx.inverse.results import WIDEST_PLACE
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 _MOST_COLUMNS, _MOST_DIPOLES = 4, 6  # the work grows with the cube of each
+_LEADING = 0.8  # of each source's energy must lie in those columns
+_FINEST = 1e-6  # of the data's energy; less noise would drown in the rounding of the inverses
 _TURNING = 5.0  # the energy of a dipole's further directions, in variances of the noise
 _PROMISING = 6.0  # nats that a new source must add before the others make room for it
 _DECISIVE = 8.0  # nats; a needless source gains a few, as it takes up errors of the head
@@ -68,9 +70,12 @@ def parted_sources(survey: Survey, data: Floats, fit: Fit, amounts: Uncertainty)
     if given.lead.components != 3 or not given.electric.all() or fit.distrusted:
         return ()
     turns = any(_turning(source, fit) > _TURNING for source in fit.sources)
-    if not given.lead.comm.bcast(turns) or len(fit.sources) > _MOST_DIPOLES:
+    few = len(fit.sources) <= _MOST_DIPOLES and all(_leads(source) for source in fit.sources)
+    if not given.lead.comm.bcast(turns and few):
         return ()
-    search = _SteadySearch(survey, (data / np.sqrt(fit.inflation))[:, :_MOST_COLUMNS], fit.noise, amounts)
+    leading = (data / np.sqrt(fit.inflation))[:, :_MOST_COLUMNS]
+    noise = fit.noise * max(1.0, _FINEST * np.sum(leading**2))
+    search = _SteadySearch(survey, leading, noise, amounts)
     dipoles, evidence = search.best([source.sighting for source in fit.sources])
     sources = tuple(search.fitted(dipoles, evidence, k, data.shape[1]) for k in range(len(dipoles)))
     return sources if sum(source.parted for source in sources) > 1 else ()
@@ -83,6 +88,12 @@ def _kron(in_time: Floats, in_space: Floats) -> Floats:
 def _turning(source: FittedSource, fit: Fit) -> float:
     field = inverse_root(fit.noise) @ source.sighting.block.T @ source.sighting.moment
     return float(np.sum(np.linalg.svd(field, compute_uv=False)[1:] ** 2))
+
+
+def _leads(source: FittedSource) -> bool:
+    """Whether the source lies mostly in the columns that are fitted again."""
+    energies = np.sum((source.sighting.block.T @ source.sighting.moment) ** 2, axis=0)
+    return bool(energies[:_MOST_COLUMNS].sum() >= _LEADING * energies.sum())
 
 
 class _SteadySearch:
@@ -101,7 +112,7 @@ class _SteadySearch:
             course = np.linalg.svd(moment)[2][0]
             starts.append(self._dipole(replace(seen, moment=moment @ course[:, None]), course))
         dipoles, evidence = self._settled(starts)
-        while len(dipoles) < min(_MOST_DIPOLES, self._size // 4):
+        while len(dipoles) < min(_MOST_DIPOLES, self._size // 4, self._survey.tree.n):
             more, raised = self._grown(dipoles)
             if not self._agreed(raised > evidence + _DECISIVE) or not self._adds_neighbour(dipoles, more):
                 break

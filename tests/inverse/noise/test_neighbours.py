@@ -17,8 +17,12 @@ def pair(distance):
     return np.array([[-distance / 2, 0.004, 0.01], [distance / 2, 0.004, 0.01]])
 
 
+def fields(places):
+    return np.einsum("slc,lc->sl", ball_gain(places).reshape(60, 2, 3), MOMENTS) @ COURSES
+
+
 def found(places, seed, **options):
-    data = noisy(np.einsum("slc,lc->sl", ball_gain(places).reshape(60, 2, 3), MOMENTS) @ COURSES, 0.07, seed)
+    data = noisy(fields(places), 0.07, seed)
     posterior = em.sample(
         ball_lead(), *data, draws=150, warmup=100, chains=1, uncertainty="template", **options
     )
@@ -45,3 +49,14 @@ def test_a_dipole_that_does_turn_stays_one_source():
 @pytest.mark.parallel
 def test_neighbours_are_parted_in_a_region_and_by_a_split_chain():
     assert parts(pair(0.036), 0, roi=ball_lead().positions[:, 2] > -0.025, split=True)
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.04])
+def test_data_without_noise_are_parted_too(distance):
+    data = noisy(fields(pair(distance)), 1e-14)
+    assert len(em.find_peaks(em.ias(ball_lead(), *data, uncertainty="none"))) == 1 + (distance > 0)
+
+
+def test_a_turning_dipole_at_the_only_location_is_found():
+    lead = em.LeadField.from_numpy(ball_gain(pair(0.0)[:1]), pair(0.0)[:1])
+    assert em.ias(lead, *noisy(fields(pair(0.0)))).settings["source_locations"] == [0]
