@@ -243,11 +243,10 @@ class SparseChain(Chain):
             for heat, some in zip(heats, exchanges, strict=True):
                 states.append(self._move(*states[-1], heat**-0.5, some))
         else:
-            data, priors = (
-                np.ascontiguousarray(target.problem.data.T),
-                (target.log_weights, target.territories),
+            data = np.ascontiguousarray(target.problem.data.T)
+            region = Offer(
+                self.gain.blocks, data, target.theta0, self.ratio, target.log_weights, target.territories
             )
-            region = Offer(self.gain.blocks, data, target.theta0, self.ratio, *priors)
             offers = candidates.rates, candidates.cumulative, candidates.visits
             plan = heats, exchanges, self.relocations_per_sweep
             walked = walk(region, target.source_law, offers, states[0], plan, self.tally, self.rng)

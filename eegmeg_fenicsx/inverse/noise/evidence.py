@@ -60,9 +60,7 @@ class FittedSource:
     @property
     def head_error(self) -> Floats:
         """The covariance of the head's errors and of the extent."""
-        errors = self.errors
-        fixed = errors.conductivity + errors.anatomy + errors.electrodes
-        return self.power * (fixed + self.extent * errors.extent)
+        return self.power * (self.errors.head + self.extent * self.errors.extent)
 
     @property
     def error(self) -> Floats:

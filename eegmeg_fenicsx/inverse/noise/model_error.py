@@ -43,6 +43,11 @@ class SourceErrors:
     direction: Floats
     slopes: Floats
 
+    @property
+    def head(self) -> Floats:
+        """The errors that an exact head would not have."""
+        return self.conductivity + self.anatomy + self.electrodes
+
 
 def source_errors(survey: Survey, source: Sighting, amounts: Uncertainty) -> SourceErrors:
     """Work out a source's errors from its neighbours' columns alone, as any lead field allows. Collective."""

@@ -142,9 +142,9 @@ class _SteadySearch:
 
     def _dipole(self, seen: Sighting, unit_course: Floats) -> _Dipole:
         errors = source_errors(self._survey, seen, self._amounts)
-        error = errors.grid + errors.conductivity + errors.anatomy + errors.electrodes
+        error = errors.grid + errors.head + _EXTENT * errors.extent
         course = (errors.direction @ seen.moment[:, 0] or 1e-30) * unit_course
-        return _Dipole(seen, errors, errors.direction @ seen.block, error + _EXTENT * errors.extent, course)
+        return _Dipole(seen, errors, errors.direction @ seen.block, error, course)
 
     def _covariance(self, dipoles: list[_Dipole]) -> Floats:
         return sum((dipole.along_course(dipole.pattern) for dipole in dipoles), self._noise)
