@@ -34,6 +34,11 @@ def compiled[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
     return decorate
 
 
+def start_numba() -> None:
+    """Pay now for the third of a second that the first call of any kernel takes."""
+    _nothing()
+
+
 def _source_of(function: Any) -> bytes:
     """Return the file of a kernel, and of all kernels that it may call. Imported constants are missed."""
     files, pending = {Path(lanes.__file__)}, [function]
@@ -94,3 +99,8 @@ class _Store:
                 partial.replace(self._path(key))
             finally:
                 partial.unlink(missing_ok=True)
+
+
+@compiled()
+def _nothing() -> None:
+    pass

@@ -59,11 +59,13 @@ def _portable(error: Exception | None) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def on_root[T](comm: Comm, work: Callable[[], T]) -> T | None:
-    """Call `work` on rank 0, which alone gets the result. Its errors are raised on all ranks."""
+def on_root[T](comm: Comm, work: Callable[[], T], others: Callable[[], None] = lambda: None) -> T | None:
+    """Call `work` on rank 0, which alone gets the result, and `others` elsewhere. All raise any error."""
     alone = comm.rank == 0 and comm.size == MPI.COMM_WORLD.size
     with collectively(comm, idle=True), while_others_sleep() if alone else nullcontext():
         result = work() if comm.rank == 0 else None
+        if comm.rank > 0:
+            others()
     return result
 
 

@@ -18,6 +18,12 @@ def in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return list((_pool().map if min(len(items), threads_per_rank()) > 1 else map)(work, items))
 
 
+def in_background[T](work: Callable[[T], None], items: Sequence[T]) -> Callable[[], object]:
+    """Start `in_threads`, and return what waits for its end. With one core, that does the work."""
+    results = (_pool().map if threads_per_rank() > 1 else map)(work, items)
+    return lambda: list(results)
+
+
 @contextmanager
 def while_others_sleep() -> Iterator[None]:
     """Let `in_threads` use the cores of the machine's other ranks too."""

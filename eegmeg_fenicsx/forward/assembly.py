@@ -84,11 +84,14 @@ def basis_values(head: HeadModel, space: Space, cells: Ints, points: Floats) -> 
 
 
 def from_rows(comm: Comm, rows: csr_array, owned_columns: int) -> PETSc.Mat:
-    """Make a PETSc matrix of each rank's rows, whose column numbers are global."""
+    """Make a PETSc matrix of each rank's rows, whose column numbers are global. It may share their memory."""
     rows.sum_duplicates()
-    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    starts, columns = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
     size = ((rows.shape[0], None), (owned_columns, rows.shape[1]))
-    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    if comm.size == 1:
+        matrix = PETSc.Mat().createAIJWithArrays(size, (starts, columns, rows.data), comm=comm)
+    else:
+        matrix = PETSc.Mat().createAIJ(size, csr=(starts, columns, rows.data), comm=comm)
     matrix.assemble()
     return matrix
 
@@ -99,14 +102,23 @@ def to_rows(matrix: PETSc.Mat) -> csr_array:
     return csr_array((values, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
 
 
-def extended(matrix: PETSc.Mat, count: int, diagonal: float) -> PETSc.Mat:
-    """Append `count` rows and columns, on the last rank, that hold only `diagonal`. Destroys `matrix`."""
+def padded_sum(small: PETSc.Mat, large: PETSc.Mat) -> PETSc.Mat:
+    """Add a matrix to one that has more rows and columns, on the last rank. Destroys `small`."""
+    rows, more = to_rows(small), to_rows(large)
+    rows.resize(more.shape)
+    total = from_rows(small.comm.tompi4py(), rows + more, large.local_size[1])
+    small.destroy()
+    return total
+
+
+def extended(matrix: PETSc.Mat, count: int) -> PETSc.Mat:
+    """Append `count` rows and columns of the identity, on the last rank. Destroys `matrix`."""
     if not count:
         return matrix
     comm, rows = matrix.comm.tompi4py(), to_rows(matrix)
     mine, columns = count if comm.rank == comm.size - 1 else 0, rows.shape[1]
     owned_columns = matrix.local_size[1] + mine
-    data = np.append(rows.data, np.full(mine, diagonal))
+    data = np.append(rows.data, np.ones(mine))
     indices = np.append(rows.indices, columns + np.arange(mine, dtype=rows.indices.dtype))
     starts = np.append(rows.indptr, rows.nnz + np.arange(1, mine + 1, dtype=rows.indptr.dtype))
     result = from_rows(

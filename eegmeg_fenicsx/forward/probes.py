@@ -23,12 +23,13 @@ type Reader = Callable[[slice], Floats]
 
 
 class Probes:
-    """The linear functionals of all probes. They are made block by block, never all at once."""
+    """The linear functionals of all probes. They are made block by block, unless they are stored."""
 
     def __init__(
         self, head: HeadModel, space: Space, channels: Channels, model: ElectrodeModel | None
     ) -> None:
         self._head, self._space = head, space
+        self.volume_currents = cache(lambda: VolumeCurrents(head, space))
         self._readers = list(zip(channels.rows, self._make_readers(channels, model), strict=True))
 
     def block(self, probes: slice) -> Floats:
@@ -40,8 +41,13 @@ class Probes:
                 parts.append(read(slice(start - rows.start, stop - rows.start)))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
+    def store(self, rows: slice, readings: Floats) -> None:
+        """Take a group of coils from `readings`, which has a row for each dof of `volume_currents`."""
+        padded = self.volume_currents().padded
+        place = [own for own, _ in self._readers].index(rows)
+        self._readers[place] = rows, lambda which: padded(readings[:, which])
+
     def _make_readers(self, channels: Channels, model: ElectrodeModel | None) -> Iterator[Reader]:
-        volume_currents = cache(lambda: VolumeCurrents(self._head, self._space))
         first = 0
         for group in channels.groups:
             if isinstance(group, Electrodes):
@@ -52,7 +58,7 @@ class Probes:
                 yield _sparse_reader(self._at_contacts(group))
             elif isinstance(group, Coils):
                 self._require_outside(group)
-                yield partial(volume_currents().readings, group)
+                yield partial(self.volume_currents().readings, group)
             else:
                 yield self._form_reader(group)
 

@@ -13,7 +13,7 @@ from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.jit import compile_expression, compiling_with
 from eegmeg_fenicsx.core.memory import require_memory
-from eegmeg_fenicsx.core.parallel import create_vec, release_dropped, summed
+from eegmeg_fenicsx.core.parallel import create_vec, release_dropped
 from eegmeg_fenicsx.core.progress import progress_bar
 from eegmeg_fenicsx.forward import forms
 from eegmeg_fenicsx.forward.assembly import (
@@ -26,12 +26,14 @@ from eegmeg_fenicsx.forward.assembly import (
     global_dofs,
     local_size,
     owned_size,
+    padded_sum,
 )
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
 from eegmeg_fenicsx.forward.eeg.electrode_model import ElectrodeModel
 from eegmeg_fenicsx.forward.eeg.sites import ElectrodeSites
 from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
+from eegmeg_fenicsx.forward.solvers.balancing import balance
 from eegmeg_fenicsx.forward.solvers.choice import choose_solver
 from eegmeg_fenicsx.forward.solvers.ksp import Hints, Solver
 from eegmeg_fenicsx.forward.sources.coefficients import local_coefficients
@@ -49,6 +51,10 @@ def potential_space(head: HeadModel, degree: int) -> dolfinx.fem.FunctionSpace:
     if degree not in _BYTES_PER_CELL:
         raise ValueError(f"degree must be 1 or 2, not {degree!r}.")
     return dolfinx.fem.functionspace(head.mesh, ("Lagrange", degree))
+
+
+def blocks(start: int, stop: int, width: int) -> list[slice]:
+    return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
 class ForwardProblem:
@@ -99,9 +105,9 @@ class ForwardProblem:
         self._electrode_unknowns = model.unknowns if model else 0
 
         self.form = forms.conduction(head.sigma, self.space)
-        self.matrix = extended(assemble_matrix(self.form), self._electrode_unknowns, 0.0)
+        self.matrix = assemble_matrix(self.form)
         if model and model.matrix:
-            self.matrix.axpy(1.0, model.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            self.matrix = padded_sum(self.matrix, model.matrix)
         self._ground()
         volumes = added_to_owners(self.space, assemble_vector(forms.volume(self.space))[:, None])[:, 0]
         self._mean = volumes / head.comm.allreduce(volumes.sum())
@@ -136,27 +142,19 @@ class ForwardProblem:
 
     def transfer_blocks(self) -> Iterator[tuple[slice, Floats]]:
         """Solve once for each probe. Yields a range of probes and their (owned dofs, probes) solutions."""
-        count, width = self.channels.rows[-1].stop, self._solver.width
-        with progress_bar(count, "Solving for sensors") as bar:
-            for start in range(0, count, width):
-                probes = slice(start, min(start + width, count))
+        with progress_bar(self.channels.rows[-1].stop, "Solving for sensors") as bar:
+            for probes in self._blocks():
                 with compiling_with(self._jit_options):
                     rhs = added_to_owners(self.space, self._probes.block(probes))
                 yield probes, self._solve(rhs)
-                bar.update(probes.stop - start)
+                bar.update(probes.stop - probes.start)
+
+    def _blocks(self) -> Iterator[slice]:
+        return iter(blocks(0, self.channels.rows[-1].stop, self._solver.width))
 
     def _solve(self, rhs: Floats) -> Floats:
-        comm, rows = self.head.comm, owned_size(self.space)
-        balanced = np.zeros((self.matrix.local_size[0], rhs.shape[1]))
-        # No current may leave by the ground. Taking it out evenly measures u against its mean.
-        np.multiply.outer(self._mean, -summed(comm, rhs.sum(axis=0)), out=balanced[:rows])
-        balanced[:rows] += rhs
-        # Columns of equal norm converge to equal relative accuracy, whatever their units.
-        norms = np.sqrt(summed(comm, np.einsum("ij,ij->j", balanced, balanced)))
-        if not np.isfinite(norms).all():
-            raise ValueError("A sensor's reading or a source's load is not finite.")
-        balanced /= np.where(norms > 0, norms, 1)
-        solution = self._solver.solve(balanced)[:rows]
+        balanced, norms = balance(self.head.comm, rhs, self._mean, self.matrix.local_size[0])
+        solution = self._solver.solve(balanced)[: len(rhs)]
         solution *= norms
         return solution
 
@@ -205,12 +203,4 @@ class ForwardProblem:
         shape = len(cells), linear.dofmap.index_map.size_global
         rows = csr_array((*entries, 4 * np.arange(len(cells) + 1)), shape)
         rows.eliminate_zeros()
-        return extended(from_rows(self.head.comm, rows, owned_size(linear)), self._electrode_unknowns, 1.0)
-
-
-class SensorProblem(ForwardProblem):
-    """A problem that is solved for its sensors alone, so its `ksp` need not span the ranks."""
-
-    @cached_property
-    def _solver(self) -> Solver:
-        return choose_solver(self.matrix, self._hints, self._options, self.channels.rows[-1].stop)
+        return extended(from_rows(self.head.comm, rows, owned_size(linear)), self._electrode_unknowns)

@@ -1,7 +1,8 @@
 """Lead fields as M = T·F + W: one solve for each sensor gives T, and sources only change F and W."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.jit import compiling_with
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import collectively, lasting, release_dropped, share
+from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.forward.assembly import Space, added_to_owners, local_size, multiply, owned_size
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
-from eegmeg_fenicsx.forward.problem import SensorProblem
 from eegmeg_fenicsx.forward.protocols import SourceSpace
+from eegmeg_fenicsx.forward.sensor_problem import SensorProblem
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH, panel_matrix, zero_panels
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.lead_field import LeadField
@@ -43,7 +45,9 @@ def compute_lead_field(
     problem = SensorProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
     with compiling_with(jit_options):
         load = sources.load(problem.space)
-    lead = _lead_field(head, degree, problem.channels, sources, load, problem.transfer_blocks())
+    lead = _lead_field(
+        head, degree, problem.channels, sources, load, problem.transfer_blocks(), problem.to_probes
+    )
     del problem
     release_dropped(head.comm)
     return lead
@@ -65,6 +69,7 @@ def compute_transfer(
     values = np.empty((len(dofs), probes))
     for which, block in problem.transfer_blocks():
         values[:, which] = block[dofs]
+    problem.to_probes(values.T)
     transfer = TransferMatrix(head, problem.space, problem.channels, dofs, values)
     del problem
     release_dropped(head.comm)
@@ -135,6 +140,7 @@ def _lead_field(
     sources: SourceSpace,
     load: PETSc.Mat,
     blocks: Iterable[tuple[slice, Floats]],
+    to_probes: Callable[[Floats], None] = lambda _: None,
 ) -> LeadField:
     mine = share(len(sources.positions), head.comm)
     columns = sources.components * (mine.stop - mine.start)
@@ -145,6 +151,7 @@ def _lead_field(
             )
     local = np.empty((channels.rows[-1].stop, columns))
     _apply_load(load, blocks, local)
+    to_probes(local)
     with collectively(head.comm):
         channels.add_primary(local, sources)
     constant = head.constant_conductivity()
@@ -177,12 +184,20 @@ def _apply_load(load: PETSc.Mat, blocks: Iterable[tuple[slice, Floats]], out: Fl
             out[probes] = multiply(load, block).T
         load.destroy()
         return
-    matrix = panel_matrix(load, np.float64)
-    product, panel = (zero_panels(1, rows, np.float64)[0] for rows in load.local_size)
+    matrix, (columns, dofs), alone = panel_matrix(load, np.float64), load.local_size, load.comm.size == 1
     load.destroy()
+
+    def multiply_panel(block: Floats, rows: Floats, start: int) -> None:
+        part = block[:, start : start + WIDTH]
+        panel, product = (zero_panels(1, count, np.float64)[0] for count in (dofs, columns))
+        panel[:, : part.shape[1]] = part
+        matrix.multiply(panel, product)
+        rows[start : start + WIDTH] = product[:, : part.shape[1]].T
+
     for probes, block in blocks:
-        for start in range(0, block.shape[1], WIDTH):
-            count = min(WIDTH, block.shape[1] - start)
-            panel[:, :count] = block[:, start : start + count]
-            matrix.multiply(panel, product)
-            out[probes][start : start + count] = product[:, :count].T
+        work, starts = partial(multiply_panel, block, out[probes]), range(0, block.shape[1], WIDTH)
+        if alone:
+            in_threads(work, starts)
+        else:  # ranks communicate within a product, which threads must not
+            for start in starts:
+                work(start)

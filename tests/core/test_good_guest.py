@@ -162,3 +162,21 @@ def test_ranks_are_counted_by_mpi_and_not_by_the_batch_systems_variables(run):
     """
     run(script, ranks=2)
     run(script, SLURM_NTASKS_PER_NODE="16")
+
+
+def test_dolfinx_and_numba_load_while_gmsh_meshes(run, tmp_path):
+    script = """
+        import sys
+        from eegmeg_fenicsx.pipeline.forward import from_files
+        from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
+
+        def mesh_and_leave(*arguments, mesh_head=from_files.mesh_head):
+            assert not {"dolfinx", "numba"} & set(sys.modules)
+            mesh_head(*arguments)
+            sys.exit(not {"dolfinx", "numba"} <= set(sys.modules))
+
+        from_files.mesh_head = mesh_and_leave
+        from_files.build_forward(["template"], "biosemi16", ForwardOptions(size=0.015))
+        sys.exit(1)
+    """
+    run(script, EEGMEG_CACHE=str(tmp_path))

@@ -1,1 +1,5 @@
-"""The magnetic field: `biot_savart` for dipoles, then `volume_currents` for the currents that they drive."""
+"""The magnetic field.
+
+Read `biot_savart` for dipoles, then `volume_currents` for the currents that they drive. `modes` combines
+coils for the solver.
+"""

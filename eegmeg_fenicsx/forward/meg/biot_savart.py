@@ -17,21 +17,33 @@ _TILE = 256  # dipoles at once, so that they stay in the first-level cache
 
 def dipole_readings(coils: Coils, which: slice, points: Floats, moments: Floats) -> Floats:
     """Return (coils, n, c): what `which` coils read of the dipoles (n, c, 3) at points (n, 3)."""
-    offsets = coils.offsets[which.start : which.stop + 1]
-    readings = np.empty((len(offsets) - 1, moments.shape[1], len(points)))
-    normals = MU0_OVER_4PI * coils.weights[:, None] * coils.normals
+    readings = np.empty((which.stop - which.start, moments.shape[1], len(points)))
     dipoles = (np.array(points.T, order="C"), np.array(moments.transpose(1, 2, 0), order="C"))
 
-    def read(part: tuple[int, int]) -> None:
-        start, stop = part
-        _read(coils.points, normals, offsets[start : stop + 1], *dipoles, readings[start:stop])
+    def read(part: slice) -> None:
+        rows = readings[part.start - which.start : part.stop - which.start]
+        read_dipoles(*coil_arrays(coils, part), *dipoles, rows)
 
-    in_threads(read, list(pairwise(even_split(len(readings), threads_per_rank()))))
+    in_threads(read, by_thread(which))
     return readings.transpose(0, 2, 1)
 
 
+def coil_arrays(coils: Coils, which: slice) -> tuple[Floats, Floats, Ints]:
+    """Return the first three arguments of `read_dipoles`."""
+    normals = MU0_OVER_4PI * coils.weights[:, None] * coils.normals
+    return coils.points, normals, coils.offsets[which.start : which.stop + 1]
+
+
+def by_thread(which: slice) -> list[slice]:
+    cuts = which.start + even_split(which.stop - which.start, threads_per_rank())
+    return [slice(start, stop) for start, stop in pairwise(cuts.tolist()) if start < stop]
+
+
 @compiled(fastmath=True, error_model="numpy")
-def _read(at: Floats, normals: Floats, offsets: Ints, points: Floats, moments: Floats, out: Floats) -> None:
+def read_dipoles(
+    at: Floats, normals: Floats, offsets: Ints, points: Floats, moments: Floats, out: Floats
+) -> None:
+    """Fill (coils, c, n) with the readings of the dipoles (c, 3, n) at points (3, n)."""
     # n·(q × R) = q·(R × n), so one sum over a coil serves every moment at a point.
     lx, ly, lz = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
     for start in range(0, points.shape[1], _TILE):

@@ -4,25 +4,25 @@ Where σ is one number throughout a tissue, the integral reduces to one over the
 (Geselowitz). Other tissues need the integral over their cells.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.threads import in_background
 from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
-from eegmeg_fenicsx.forward.meg.biot_savart import dipole_readings
+from eegmeg_fenicsx.forward.meg.biot_savart import by_thread, coil_arrays, read_dipoles
 from eegmeg_fenicsx.head.facets import FACET_VERTICES, Facets
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.sensors.coils import Coils
 
-_AT_ONCE, _COILS_AT_ONCE = 8192, 64
-_CORNERS = np.eye(4, 3, -1)  # of the reference cell
+_TILE = 252  # points at once; with a power of two, the coils' rows would collide in the cache
 
 
-@dataclass(frozen=True)
-class _Integral:
+class _Integral(NamedTuple):
     """A quadrature over n facets or cells, in which each point acts as c current dipoles."""
 
     corners: Floats  # (n, vertices, 3)
@@ -31,44 +31,57 @@ class _Integral:
     table: Floats  # (q, c, d): each dipole's strength for each of the d basis functions
     dofs: Ints  # (n, d)
 
-    @classmethod
-    def over(cls, corners: Floats, rule: Floats, moments: Floats, table: Floats, dofs: Ints) -> "_Integral":
-        barycentric = np.column_stack([1 - rule.sum(axis=1), rule])
-        table = np.ascontiguousarray(table.reshape(len(rule), moments.shape[1], -1))
-        return cls(corners, barycentric, moments, table, np.ascontiguousarray(dofs))
 
-    def add_to(self, out: Floats, coils: Coils, which: slice) -> None:
-        points = (self.barycentric @ self.corners).reshape(-1, 3)
-        readings = dipole_readings(
-            coils, which, points, np.repeat(self.moments, len(self.barycentric), axis=0)
-        )
-        _spread(readings.transpose(0, 2, 1), self.table, self.dofs, out)
+def _integral(corners: Floats, rule: Floats, moments: Floats, table: Floats, dofs: Ints) -> _Integral:
+    barycentric = np.column_stack([1 - rule.sum(axis=1), rule])
+    table = table.reshape(len(rule), moments.shape[1], -1)
+    return _Integral(*map(np.ascontiguousarray, (corners, barycentric, moments, table, dofs)))
 
 
 @compiled(fastmath=True)
-def _spread(readings: Floats, table: Floats, dofs: Ints, out: Floats) -> None:
+def _integrate(at: Floats, normals: Floats, offsets: Ints, over: _Integral, out: Floats, column: int) -> None:
+    """Add what the coils read of the basis functions to (dofs, coils), from `column` on."""
+    corners, barycentric, moments, table, dofs = over
+    rule, components, _ = table.shape
+    points, dipoles = np.zeros((3, _TILE)), np.zeros((components, 3, _TILE))
+    readings = np.empty((len(offsets) - 1, components, _TILE))
+    for start in range(0, len(dofs), _TILE // rule):
+        stop = min(start + _TILE // rule, len(dofs))
+        for i in range((stop - start) * rule):
+            item = start + i // rule
+            for axis in range(3):
+                points[axis, i] = 0.0
+                for corner in range(corners.shape[1]):
+                    points[axis, i] += barycentric[i % rule, corner] * corners[item, corner, axis]
+                for c in range(components):
+                    dipoles[c, axis, i] = moments[item, c, axis]
+        read_dipoles(at, normals, offsets, points, dipoles, readings)
+        _spread(readings, table, dofs[start:stop], out, column)
+
+
+@compiled(fastmath=True)
+def _spread(readings: Floats, table: Floats, dofs: Ints, out: Floats, column: int) -> None:
     """Add (coils, c, n·q) readings of the dipoles to the (dofs, coils) readings of the basis functions."""
     points, components, functions = table.shape
     coils = len(readings)
-    sums, reading = np.empty((functions, coils)), np.empty(coils)
+    reading = np.empty(coils)
     for item in range(len(dofs)):
-        sums[:] = 0.0
         for q in range(points):
             for c in range(components):
                 for coil in range(coils):
                     reading[coil] = readings[coil, c, item * points + q]
                 for d in range(functions):
-                    strength = table[q, c, d]
+                    strength, row = table[q, c, d], out[dofs[item, d], column:]
                     for coil in range(coils):
-                        sums[d, coil] += strength * reading[coil]
-        for d in range(functions):
-            row = out[dofs[item, d]]
-            for coil in range(coils):
-                row[coil] += sums[d, coil]
+                        row[coil] += strength * reading[coil]
 
 
 class VolumeCurrents:
-    """The integrals for one head and one space of potentials."""
+    """The integrals for one head and one space of potentials.
+
+    Attributes:
+        dofs: The local degrees of freedom that they involve.
+    """
 
     def __init__(self, head: HeadModel, space: Space) -> None:
         self._head, self._space = head, space
@@ -76,34 +89,57 @@ class VolumeCurrents:
         faces = head.interfaces
         jumps = uniform[faces.inside] - uniform[faces.outside]
         counted = (faces.inside > faces.outside) & (jumps != 0)
-        self._integrals = [
-            self._over_facets(faces.where(part), side, jumps[part])
-            for side in range(4)
-            for part in _parts(np.flatnonzero(counted & (faces.sides == side)))
-        ]
         varying = np.isin(head.cell_tissues, np.array(head.tags)[uniform[:-1] == 0])
-        self._integrals += [self._over_cells(part) for part in _parts(np.flatnonzero(varying))]
+        integrals = (
+            self._over_facets(faces.where(counted), jumps[counted]),
+            self._over_cells(np.flatnonzero(varying)),
+        )
+        involved = np.zeros(local_size(space), bool)
+        for integral in integrals:
+            involved[integral.dofs] = True
+        self.dofs, places = np.flatnonzero(involved), np.cumsum(involved, dtype=np.int32) - 1
+        self._integrals = [integral._replace(dofs=places[integral.dofs]) for integral in integrals]
 
     def readings(self, coils: Coils, which: slice) -> Floats:
         """Return (local dofs, coils) for this rank's cells. Local."""
-        out = np.zeros((local_size(self._space), which.stop - which.start))
-        for start in range(which.start, which.stop, _COILS_AT_ONCE):
-            some = slice(start, min(start + _COILS_AT_ONCE, which.stop))
+        return self.padded(self.start_reading(coils, which)())
+
+    def start_reading(self, coils: Coils, which: slice) -> Callable[[], Floats]:
+        """Integrate in other threads, and return what waits for the (`dofs`, coils) readings. Local."""
+        out = np.zeros((len(self.dofs), which.stop - which.start))
+
+        # One long call for each thread, since PETSc keeps the interpreter's lock while it works.
+        def integrate(part: slice) -> None:
             for integral in self._integrals:
-                integral.add_to(out[:, start - which.start : some.stop - which.start], coils, some)
+                _integrate(*coil_arrays(coils, part), integral, out, part.start - which.start)
+
+        integrate(slice(which.start, which.start))  # loads the kernel, which needs that lock too
+        wait = in_background(integrate, by_thread(which))
+
+        def finished() -> Floats:
+            wait()
+            return out
+
+        return finished
+
+    def padded(self, readings: Floats) -> Floats:
+        """Turn (`dofs`, k) into (local dofs, k)."""
+        out = np.zeros((local_size(self._space), readings.shape[1]))
+        out[self.dofs] = readings
         return out
 
-    def _over_facets(self, facets: Facets, side: int, jumps: Floats) -> _Integral:
+    def _over_facets(self, facets: Facets, jumps: Floats) -> _Integral:
         head, element = self._head, self._space.element.basix_element
         rule, weights = quadrature("triangle", 2 * element.degree)
-        vertices = FACET_VERTICES[side]
-        on_side = _CORNERS[vertices[0]] + rule @ (_CORNERS[vertices[1:]] - _CORNERS[vertices[0]])
-        nonzero = element.entity_closure_dofs[2][side]
-        table = 2 * weights[:, None] * element.tabulate(0, on_side)[0, :, :, 0][:, nonzero]
+        # Basix lists the functions on each side in the same order, so the last side's table serves all.
+        on_sides = np.array(element.entity_closure_dofs[2])
+        values = element.tabulate(0, np.pad(rule, ((0, 0), (0, 1))))[0, :, :, 0][:, on_sides[-1]]
         areas = Surface(head.points, facets.triangles(head.points, head.cells)).area_vectors()
-        corners = head.points[head.cells[facets.cells][:, vertices]]
-        dofs = self._space.dofmap.list[facets.cells][:, nonzero]
-        return _Integral.over(corners, rule, -jumps[:, None, None] * areas[:, None], table, dofs)
+        corners = head.points[head.cells[facets.cells[:, None], FACET_VERTICES[facets.sides]]]
+        dofs = self._space.dofmap.list[facets.cells[:, None], on_sides[facets.sides]]
+        return _integral(
+            corners, rule, -jumps[:, None, None] * areas[:, None], 2 * weights[:, None] * values, dofs
+        )
 
     def _over_cells(self, cells: Ints) -> _Integral:
         head, element = self._head, self._space.element.basix_element
@@ -114,11 +150,7 @@ class VolumeCurrents:
         inverses = np.abs(np.linalg.det(jacobians))[:, None, None] * np.linalg.inv(jacobians)
         currents = -(inverses @ sigma if sigma.ndim == 3 else inverses * sigma[:, None, None])
         table = weights[:, None, None] * gradients
-        return _Integral.over(corners, rule, currents, table, self._space.dofmap.list[cells])
-
-
-def _parts(items: Ints) -> list[Ints]:
-    return [items[start : start + _AT_ONCE] for start in range(0, len(items), _AT_ONCE)]
+        return _integral(corners, rule, currents, table, self._space.dofmap.list[cells])
 
 
 def _uniform_conductivities(head: HeadModel) -> Floats:

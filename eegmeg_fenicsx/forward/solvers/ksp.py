@@ -112,17 +112,25 @@ class BlockSolver:
 
     def solve(self, rhs: Floats) -> Floats:
         parts = [rhs[:, start : start + WIDTH] for start in range(0, self.width, WIDTH)]
-        for part, panel in zip(parts, self._b.array_w.reshape(self._shape), strict=True):
-            panel[:, : part.shape[1]], panel[:, part.shape[1] :] = part, 0
+        loads = self._b.array_w.reshape(self._shape)
+
+        def copy_in(i: int) -> None:
+            loads[i, :, : parts[i].shape[1]], loads[i, :, parts[i].shape[1] :] = parts[i], 0
+
+        in_threads(copy_in, range(len(parts)))
         # After each small product, idle BLAS threads would spin on the cores that the panels need.
         with self._blas.limit(limits=1):
             _iterate(self.ksp, self._b, self._x)
         # To take the last residual's natural norm, CG has passed it through the cycle. That correction
         # removes the smooth error, which lead fields feel, as well as one more iteration would.
-        if self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL:
-            self._x.axpy(1.0, self._cycle.last_result)
-        for part, panel in zip(parts, self._x.array_r.reshape(self._shape), strict=True):
-            part[:] = panel[:, : part.shape[1]]
+        corrected = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL
+        x, last = (vec.array_r.reshape(self._shape) for vec in (self._x, self._cycle.last_result))
+
+        def copy_out(i: int) -> None:
+            used = np.s_[i, :, : parts[i].shape[1]]
+            np.add(x[used], last[used] if corrected else 0, out=parts[i])
+
+        in_threads(copy_out, range(len(parts)))
         return rhs
 
 

@@ -6,9 +6,9 @@ The cycle only preconditions, so single precision halves its memory traffic at n
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
-from eegmeg_fenicsx.core.arrays import Bools, Ints
+from eegmeg_fenicsx.core.arrays import Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import concatenated, wait_politely
 from eegmeg_fenicsx.forward.assembly import to_rows
@@ -19,6 +19,7 @@ from eegmeg_fenicsx.forward.solvers.panels import (
     LocalRows,
     Panel,
     PanelMatrix,
+    entries,
     panel_matrix,
     split_columns,
     zero_panels,
@@ -42,13 +43,19 @@ class _Level:
         own, others = split_columns(comm, to_rows(matrix), starts)
         # Ranks sweep side by side; the larger diagonal (ℓ1 Gauss–Seidel) keeps that convergent.
         diagonal = own.diagonal() / _OVERRELAXATION + abs(others).sum(axis=1) / 2
-        rest = (diags_array(diagonal) - own).tocsr()
-        rows = np.repeat(np.arange(len(diagonal), dtype=rest.indices.dtype), np.diff(rest.indptr))
-        scaled = csr_array((rest.data / diagonal[rows], rest.indices, rest.indptr), rest.shape)
+        counts, natural = np.diff(own.indptr), np.arange(len(diagonal), dtype=own.indices.dtype)
+        rows = np.repeat(natural, counts)
+        # The matrix is the diagonal minus the rest.
+        rest = np.negative(own.data, dtype=np.float32)
+        rest[own.indices == rows] = diagonal - own.diagonal()
         self._inverse, self._zeros = (1 / diagonal).astype(np.float32), np.zeros(len(diagonal), np.float32)
-        self._forward = LocalRows(_entries(scaled, rest.indices < rows), np.float32)
-        self._unswept = LocalRows(_entries(rest, rest.indices >= rows), np.float32)
-        self._backward = LocalRows(scaled, np.float32, np.arange(len(diagonal))[::-1])
+        plain, scaled = (
+            csr_array((data, own.indices, own.indptr), own.shape)
+            for data in (rest, rest * np.repeat(self._inverse, counts))
+        )
+        self._forward = LocalRows(entries(scaled, own.indices < rows), np.float32)
+        self._unswept = LocalRows(entries(plain, own.indices >= rows), np.float32)
+        self._backward = LocalRows(scaled, np.float32, natural[::-1])
         self._others = GhostRows(comm, -others, starts, np.float32)
         restriction = PETSc.Mat()
         prolongation.transpose(restriction)
@@ -71,13 +78,6 @@ class _Level:
         self._forward.combine(x, self._inverse, b, x)
         with self._others.adding_product(x, residual):
             self._unswept.combine(x, self._zeros, residual, residual)
-
-
-def _entries(matrix: csr_array, kept: Bools) -> csr_array:
-    """Keep some of the stored entries. SciPy's `tril` and `triu` take a slow detour through COO."""
-    places = np.flatnonzero(kept)
-    starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
-    return csr_array((matrix.data[places], matrix.indices[places], starts), matrix.shape)
 
 
 class VCycle:

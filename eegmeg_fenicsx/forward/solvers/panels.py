@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core import lanes
-from eegmeg_fenicsx.core.arrays import Ints
+from eegmeg_fenicsx.core.arrays import Bools, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.core.parallel import Comm, exchange, wait_politely
@@ -38,7 +38,7 @@ class LocalRows:
         order, matrix = (np.arange(matrix.shape[0]), matrix) if order is None else (order, matrix[order])
         self._order, self._starts = order.astype(np.int32), matrix.indptr.astype(np.int32)
         self._indices = np.pad(matrix.indices.astype(np.int32, copy=False), (0, _AHEAD))
-        self._data = matrix.data.astype(dtype)
+        self._data = matrix.data.astype(dtype, copy=False)
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
         """Set out[i] = weights[i]·b[i] + (A·x)[i], row after row. With `out is x` this is Gauss–Seidel."""
@@ -87,10 +87,17 @@ def split_columns(comm: Comm, rows: csr_array, column_starts: Ints) -> tuple[csr
     if comm.size == 1:
         return rows, csr_array(rows.shape)
     start, stop = column_starts[comm.rank : comm.rank + 2]
-    others = rows.copy()
-    others.data[(start <= rows.indices) & (rows.indices < stop)] = 0
-    others.eliminate_zeros()
-    return rows[:, start:stop], others
+    mine = (start <= rows.indices) & (rows.indices < stop)
+    own = entries(rows, mine)
+    own = csr_array((own.data, own.indices - int(start), own.indptr), (rows.shape[0], stop - start))
+    return own, entries(rows, ~mine)
+
+
+def entries(matrix: csr_array, kept: Bools) -> csr_array:
+    """Keep some of the stored entries. SciPy's own ways, such as `tril`, take slow detours."""
+    places = np.flatnonzero(kept)
+    starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
+    return csr_array((matrix.data.take(places), matrix.indices.take(places), starts), matrix.shape)
 
 
 class PanelMatrix:

@@ -40,11 +40,12 @@ def dipole_charges(cells: SourceCells, points: Floats, hosts: Ints, order: int) 
         The global indices (n, k) of the cells, padded with −1; the charges −∫∇·J (n, k, 3) in them; and
         (n,) whether the dipole moments came out right.
     """
-    near = neighbourhoods(cells, points, hosts, _CELL_COUNTS[order])
+    near = np.empty((len(points), _CELL_COUNTS[order]), np.int64)
     charges, right = np.empty((*near.shape, 3)), np.empty(len(near), bool)
 
     def fill(start: int) -> None:
         part = slice(start, start + _DIPOLES_AT_ONCE)
+        near[part] = neighbourhoods(cells, points[part], hosts[part], near.shape[1])
         charges[part], right[part] = _charges(cells, points[part], near[part], order)
 
     in_threads(fill, range(0, len(points), _DIPOLES_AT_ONCE))

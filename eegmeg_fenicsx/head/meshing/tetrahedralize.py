@@ -4,11 +4,14 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 
+from eegmeg_fenicsx.core.waiting import use_the_wait
 from eegmeg_fenicsx.head.geometry import Surface, TetMesh
 from eegmeg_fenicsx.head.meshing.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.meshing.remeshing import snapped
@@ -40,7 +43,7 @@ def _generate(surfaces: Sequence[Surface], size: float, algorithm: int) -> TetMe
     }
     names = ", ".join(surface.name for surface in surfaces)
     job = pickle.dumps(([(snapped(surface.points), surface.triangles) for surface in surfaces], options))
-    run = subprocess.run([sys.executable, "-P", _GMSH], input=job, capture_output=True, env=_environment())
+    run = _run(job)
     if run.returncode:
         cause = (run.stderr.decode(errors="replace").strip().splitlines() or [f"status {run.returncode}"])[-1]
         raise RuntimeError(f"Gmsh stopped on {names}: {cause}. Check its installation, or try another size.")
@@ -54,6 +57,21 @@ def _generate(surfaces: Sequence[Surface], size: float, algorithm: int) -> TetMe
     index[numbers] = np.arange(len(numbers))
     tags = np.repeat(np.arange(1, len(layers) + 1, dtype=np.int32), [len(layer) // 4 for layer in layers])
     return TetMesh(coordinates.reshape(-1, 3), index[np.concatenate(layers)].reshape(-1, 4), tags)
+
+
+def _run(job: bytes) -> subprocess.CompletedProcess[bytes]:
+    # Gmsh reads from a file, since a pipe would need feeding while this process is busy.
+    command = [sys.executable, "-P", str(_GMSH)]
+    with tempfile.TemporaryFile() as stored:
+        stored.write(job)
+        stored.seek(0)
+        with subprocess.Popen(command, stdin=stored, stdout=PIPE, stderr=PIPE, env=_environment()) as gmsh:
+            try:
+                use_the_wait()
+                answer, said = gmsh.communicate()
+            finally:
+                gmsh.kill()
+    return subprocess.CompletedProcess(command, gmsh.returncode, answer, said)
 
 
 def _environment() -> dict[str, str]:

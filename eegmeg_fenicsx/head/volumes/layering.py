@@ -1,7 +1,7 @@
 """Whether a volume's tissues lie as those of a head do. Its tags are SimNIBS's."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.core.progress import log
@@ -83,11 +83,11 @@ def _exposure(contacts: Floats, tags: list[int], peeled: list[int]) -> float:
 
 def _are_eyes(mask: Bools, voxel_volume: float) -> bool:
     """Tell two like balls from the cavities of air and the lesions that other programs give this number."""
-    pieces = ndimage.label(mask)[0]
+    pieces = scipy.ndimage.label(mask)[0]
     sizes = np.bincount(pieces[mask])
     if len(sizes) < 3 or sizes.sum() * voxel_volume > _LARGEST_EYES:
         return False
-    boxes, (smaller, larger) = ndimage.find_objects(pieces), np.argsort(sizes)[-2:]
+    boxes, (smaller, larger) = scipy.ndimage.find_objects(pieces), np.argsort(sizes)[-2:]
     # A ball fills 52% of its box.
     are_round = all(sizes[piece] > 0.35 * pieces[boxes[piece - 1]].size for piece in (smaller, larger))
     alike = 2 * sizes[smaller] > sizes[larger]

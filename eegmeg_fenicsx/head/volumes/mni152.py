@@ -15,7 +15,7 @@ from eegmeg_fenicsx.core.arrays import transformed
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface
 from eegmeg_fenicsx.head.meshing.cache import cache_folder
-from eegmeg_fenicsx.head.template import fsaverage_surface
+from eegmeg_fenicsx.head.meshing.from_template import fsaverage_surface
 from eegmeg_fenicsx.head.volumes.shells import GREY, NAMES, WHITE, layered_head
 from eegmeg_fenicsx.head.volumes.voxelize import Grid
 

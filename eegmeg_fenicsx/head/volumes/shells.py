@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Ints
 from eegmeg_fenicsx.core.progress import log
@@ -91,8 +91,8 @@ def _usual_skull(grid: Grid, cavity: Bools, skin: Bools) -> Bools:
     box = tuple(
         slice(max(each[0] - rim, 0), each[-1] + rim + 1) for each, rim in zip(used, rims, strict=True)
     )
-    from_cavity = distance_transform_edt(~cavity[box], grid.edges)
-    from_air = distance_transform_edt(skin[box], grid.edges)
+    from_cavity = scipy.ndimage.distance_transform_edt(~cavity[box], grid.edges)
+    from_air = scipy.ndimage.distance_transform_edt(skin[box], grid.edges)
     bone = np.zeros_like(cavity)
     bone[box] = from_cavity < np.minimum(1.001 * USUAL_SKULL, from_air - 1e-6)
     return bone

@@ -14,7 +14,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atomic import PathLike
-from eegmeg_fenicsx.io.fif import require_fif
+from eegmeg_fenicsx.io.fif import read_header
 from eegmeg_fenicsx.io.reading import FileError, concerning, reading, suffix
 from eegmeg_fenicsx.io.recordings import bids, formats
 from eegmeg_fenicsx.io.recordings.conditions import Condition, choose, code_in, offer, short_labels
@@ -207,8 +207,7 @@ def open_recording(
         with reading(source, "a recording", folder=True) as path, mne.use_log_level("error"):
             label = str(path)
             if header_only and suffix(path) == ".fif" and not markers and not bids.is_recording(path):
-                require_fif(path)
-                contents, infos = Contents(), [mne.io.read_info(path)]
+                contents, infos = Contents(), [read_header(path)]
             else:
                 contents = formats.read(path, [Path(each) for each in markers])
                 if bids.is_recording(path):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import basix.ufl
 import dolfinx
-import mne
 import numpy as np
 import ufl
 
@@ -15,10 +14,9 @@ from eegmeg_fenicsx.core.parallel import from_root, summed
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.conductivity import cellwise_function
 from eegmeg_fenicsx.head.model import HeadModel
-from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.reading import concerning
-from eegmeg_fenicsx.io.sensors.sensor_files import MEG_KINDS, SensorFile, from_info, listed, read_sensors
-from eegmeg_fenicsx.io.sensors.transforms import Registration, read_registration
+from eegmeg_fenicsx.io.sensors.sensor_files import MEG_KINDS, SensorFile, listed
+from eegmeg_fenicsx.io.sensors.transforms import Registration
 from eegmeg_fenicsx.pipeline.forward.fit_checks import (
     find_doubt,
     find_fault,
@@ -30,23 +28,7 @@ from eegmeg_fenicsx.pipeline.forward.landmarks import BY_AXES
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.placement import Placement, Target
 from eegmeg_fenicsx.pipeline.forward.routes import TEMPLATE_REMEDY, Routes, require_route
-
-type SensorSource = PathLike | mne.Info | SensorFile
-
-
-def sensors_of(source: SensorSource, options: ForwardOptions) -> SensorFile:
-    """Read a file, make a montage, or take an Info's channels. Not collective."""
-    if isinstance(source, SensorFile):
-        return source
-    if isinstance(source, mne.Info):
-        return from_info(source, "info", options.only)
-    return read_sensors(
-        source, options.sensor_unit, options.only, positions=options.positions, markers=options.markers
-    )
-
-
-def registration_of(options: ForwardOptions) -> Registration | None:
-    return None if options.trans is None else read_registration(options.trans)
+from eegmeg_fenicsx.pipeline.forward.sensor_source import SensorSource, registration_of, sensors_of
 
 
 def place_sensors(

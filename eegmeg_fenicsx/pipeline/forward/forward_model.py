@@ -22,10 +22,11 @@ from eegmeg_fenicsx.io.results.volume_space import tied_to_anatomy
 from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.io.sensors.transforms import read_registration
 from eegmeg_fenicsx.lead_field import LeadField
-from eegmeg_fenicsx.pipeline.forward.coregistration import coregister, place_sensors, sensors_of
+from eegmeg_fenicsx.pipeline.forward.coregistration import coregister, place_sensors
 from eegmeg_fenicsx.pipeline.forward.options import DEFAULT_TOLERANCE, ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.placement import Placement
 from eegmeg_fenicsx.pipeline.forward.sensor_groups import SensorGroups
+from eegmeg_fenicsx.pipeline.forward.sensor_source import sensors_of
 from eegmeg_fenicsx.pipeline.forward.sources import make_sources
 from eegmeg_fenicsx.pipeline.heads.read import is_template, read_head
 from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings

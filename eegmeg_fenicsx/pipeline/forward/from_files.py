@@ -1,29 +1,36 @@
-"""The job of `eegmeg forward`: from the files of a head and its sensors to a lead field and its file."""
+"""The job of `eegmeg forward`: from the files of a head and its sensors to a lead field and its file.
 
+DOLFINx and Numba are imported late, so that they load while Gmsh is meshing.
+"""
+
+import importlib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root, or_world
+from eegmeg_fenicsx.core.waiting import while_waiting
 from eegmeg_fenicsx.io.atomic import PathLike, check_writable
 from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.io.reading import suffix
 from eegmeg_fenicsx.io.results.lead_field_file import write_lead_field
 from eegmeg_fenicsx.io.results.mne_forward import write_forward
 from eegmeg_fenicsx.io.results.source_spaces import read_source_spaces
+from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.lead_field import LeadField
-from eegmeg_fenicsx.pipeline.forward.coregistration import (
-    SensorSource,
-    coregister,
-    registration_of,
-    sensors_of,
-)
-from eegmeg_fenicsx.pipeline.forward.forward_model import ForwardModel, compute_model
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.routes import require_route
-from eegmeg_fenicsx.pipeline.heads import read as heads
+from eegmeg_fenicsx.pipeline.forward.sensor_source import SensorSource, registration_of, sensors_of
+from eegmeg_fenicsx.pipeline.heads.conductivities import require_conductivities
+from eegmeg_fenicsx.pipeline.heads.meshing import mesh_head
+from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, open_head
 from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
+
+if TYPE_CHECKING:
+    from eegmeg_fenicsx.pipeline.forward.forward_model import ForwardModel
 
 
 def build_forward(
@@ -33,7 +40,7 @@ def build_forward(
     comm: Comm | None = None,
     *,
     as_fif: bool = False,
-) -> ForwardModel:
+) -> "ForwardModel":
     """Read and mesh the head, place the sensors on it, and compute the lead field.
 
     Args:
@@ -51,19 +58,34 @@ def build_forward(
         )
         channels = channels.for_mne_forward() if as_fif else channels
         spaces = from_root(comm, lambda: read_source_spaces(options.sources) if options.sources else None)
+        get_ready = partial(_get_ready, channels)
 
         def meshed() -> HeadFile:
-            file = heads.open_head(head, options.unit, options.labels, options.mri)
+            file = open_head(head, options.unit, options.labels, options.mri)
             require_route(channels, registration, file.frames, file.fiducials)
-            heads.require_conductivities(file, options.conductivity)
-            return heads.mesh_head(file, options.size)
+            require_conductivities(file, options.conductivity)
+            with while_waiting(get_ready):
+                return mesh_head(file, options.size)
 
-        tissues = heads.make_head(
-            on_root(comm, meshed), head, options.conductivity, options.source_tissue, comm
-        )
+        file = on_root(comm, meshed, others=get_ready)
+
+        from eegmeg_fenicsx.pipeline.forward.coregistration import coregister
+        from eegmeg_fenicsx.pipeline.forward.forward_model import compute_model
+        from eegmeg_fenicsx.pipeline.heads.read import make_head
+
+        tissues = make_head(file, head, options.conductivity, options.source_tissue, comm)
         tissues, placement = coregister(tissues, channels, registration, stretch=True)
         model = compute_model(tissues, channels, placement, spaces, options, as_fif=as_fif)
     return model.with_metadata(warnings=comm.bcast(said))
+
+
+def _get_ready(channels: SensorFile) -> None:
+    """Do the slow steps that need no mesh."""
+    from eegmeg_fenicsx.core.kernels import start_numba
+
+    importlib.import_module("eegmeg_fenicsx.pipeline.forward.forward_model")
+    start_numba()
+    _ = channels.idealized
 
 
 def write_forward_file(
@@ -71,9 +93,7 @@ def write_forward_file(
 ) -> LeadField:
     """Make the lead field and write it with its scalp, as FIF or as HDF5 by the name of `output`."""
     comm, as_fif = or_world(None), suffix(output) == ".fif"
-    on_root(
-        comm, lambda: check_writable(output, inputs=[*heads.head_inputs(head), sensors, *options.files()])
-    )
+    on_root(comm, lambda: check_writable(output, inputs=[*head_inputs(head), sensors, *options.files()]))
     model = build_forward(head, sensors, options, comm, as_fif=as_fif)
     inputs = {
         "head": head,

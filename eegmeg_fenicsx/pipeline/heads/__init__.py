@@ -1,6 +1,6 @@
 """From a user's files to a head.
 
 Read `read` first. It lets `opening` read the files, with the tissues that `naming` and the frames that
-`placing` gives them, and `meshing` choose their route to a mesh. `check` is the job of two commands, and
-`describe` its text.
+`placing` gives them, and `meshing` choose their route to a mesh. `conductivities` fills in the defaults.
+`check` is the job of two commands, and `describe` its text.
 """

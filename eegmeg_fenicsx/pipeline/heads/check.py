@@ -19,9 +19,10 @@ from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.io.heads.mri_file import read_brightness
 from eegmeg_fenicsx.io.sensors.sensor_files import CONTACT_KINDS, MEG_KINDS, SensorFile
 from eegmeg_fenicsx.io.sensors.transforms import Registration
-from eegmeg_fenicsx.pipeline.forward.coregistration import coregister, registration_of, sensors_of
+from eegmeg_fenicsx.pipeline.forward.coregistration import coregister
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.routes import require_route
+from eegmeg_fenicsx.pipeline.forward.sensor_source import registration_of, sensors_of
 from eegmeg_fenicsx.pipeline.heads.describe import describe_anatomy, describe_head
 from eegmeg_fenicsx.pipeline.heads.meshing import mesh_head
 from eegmeg_fenicsx.pipeline.heads.opening import MNI152, head_inputs, open_head

@@ -7,11 +7,10 @@ import numpy as np
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.head import template, tissues
+from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface, TetMesh
-from eegmeg_fenicsx.head.meshing import mesh_checks
+from eegmeg_fenicsx.head.meshing import from_template, mesh_checks
 from eegmeg_fenicsx.head.meshing.from_surfaces import mesh_surfaces
-from eegmeg_fenicsx.head.meshing.lattice import mesh_labels
 from eegmeg_fenicsx.head.meshing.untangling import untangled
 from eegmeg_fenicsx.head.tissue_words import named_in_surfaces
 from eegmeg_fenicsx.head.volumes import compartments
@@ -31,7 +30,7 @@ def mesh_head(file: HeadFile, size: float | None) -> HeadFile:
     """Return the head with a checked mesh in metres, and a name for each tag."""
     with concerning(*file.paths):
         if file.paths == (TEMPLATE,):
-            file = replace(file, mesh=template.template_mesh(size))
+            file = replace(file, mesh=from_template.template_mesh(size))
         elif (volume := head_volume(file)) is not None:
             file = _from_volume(file, volume, size)
         elif file.mesh is not None:
@@ -63,6 +62,8 @@ def head_volume(file: HeadFile) -> LabelVolume | None:
 
 
 def _from_volume(file: HeadFile, volume: LabelVolume, size: float | None) -> HeadFile:
+    from eegmeg_fenicsx.head.meshing.lattice import mesh_labels  # surfaces are meshed without Numba
+
     # Conductivities from a BEM file are those of its shells, which this mesh has not.
     return replace(file, mesh=mesh_labels(volume, size), volume=None, surfaces=(), conductivity={})
 

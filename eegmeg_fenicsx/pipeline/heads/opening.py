@@ -14,7 +14,8 @@ from eegmeg_fenicsx.anatomy.mri import (
 from eegmeg_fenicsx.anatomy.origin import Origin
 from eegmeg_fenicsx.core.arrays import transformed
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.head import template, tissues
+from eegmeg_fenicsx.head import tissues
+from eegmeg_fenicsx.head.meshing import from_template
 from eegmeg_fenicsx.head.volumes.labels import Labels, parse_labels
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads import subject as folders
@@ -102,13 +103,13 @@ def _geometry_files(paths: Sequence[PathLike]) -> Sequence[PathLike]:
 
 def _template(name: str, mri: PathLike | None) -> HeadFile:
     if name == TEMPLATE:
-        frames, origin, fiducials = fsaverage_frames(), template.ORIGIN, fsaverage_fiducials()
+        frames, origin, fiducials = fsaverage_frames(), from_template.ORIGIN, fsaverage_fiducials()
     else:
         frames, origin = mni152_frames(), Origin("template", MNI152, mri=MNI152)
         fiducials = transformed(MNI305_TO_MNI152, fsaverage_fiducials())
     if mri is not None:
         frames, origin = tied_to_mri(frames, mri), replace(origin, mri=absolute(mri))
-    values = template.CONDUCTIVITY if name == TEMPLATE else {}
+    values = from_template.CONDUCTIVITY if name == TEMPLATE else {}
     return HeadFile(
         axes="RAS", conductivity=values, fiducials=fiducials, frames=frames, origin=origin, paths=(name,)
     )

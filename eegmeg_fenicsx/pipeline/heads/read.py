@@ -2,10 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from eegmeg_fenicsx.core.parallel import Comm, on_root, or_world
 from eegmeg_fenicsx.core.progress import log
@@ -17,6 +14,7 @@ from eegmeg_fenicsx.head.volumes.labels import Labels
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.io.reading import concerning
+from eegmeg_fenicsx.pipeline.heads.conductivities import require_conductivities, with_defaults
 from eegmeg_fenicsx.pipeline.heads.meshing import mesh_head
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, is_template, open_head
 
@@ -28,7 +26,6 @@ __all__ = [
     "open_head",
     "read_head",
     "read_mesh",
-    "require_conductivities",
 ]
 
 
@@ -88,16 +85,6 @@ def read_mesh(
     return mesh_head(open_head(paths, unit, labels, mri), size)
 
 
-def require_conductivities(file: HeadFile, conductivity: Mapping[Any, Any] | None) -> None:
-    """Refuse an unknown tissue, or one without a value, before a volume is meshed. Not collective."""
-    if file.volume is None:
-        return
-    names = file.volume.names
-    with concerning(*file.paths):
-        values = tissues.default_conductivity(names) | tissues.by_tag(conductivity or {}, names)
-        _require_values(list(names), values, names)
-
-
 def make_head(
     file: HeadFile | None,
     paths: Sequence[PathLike],
@@ -111,7 +98,7 @@ def make_head(
         assert file is not None and file.mesh is not None
         names = file.mesh.names
         given = tissues.by_tag(conductivity or {}, names)
-        mesh, values = _with_defaults(
+        mesh, values = with_defaults(
             file.mesh, given, tissues.default_conductivity(names) | dict(file.conductivity)
         )
         sources = tissues.find_tags(source_tags, names) if source_tags else tissues.default_sources(mesh)
@@ -126,34 +113,3 @@ def make_head(
         head = distribute(mesh, values, sources, comm)
     head.fiducials, head.frames, head.origin = comm.bcast(file and (file.fiducials, file.frames, file.origin))
     return head
-
-
-def _require_values(needed: Sequence[int], values: Mapping[int, Any], names: Mapping[int, str]) -> None:
-    if missing := [tag for tag in needed if tag not in values]:
-        keys = (tag if " " in names[tag] else names[tag] for tag in missing)
-        raise ValueError(
-            f"no conductivity is known for {', '.join(f'{names[tag]} (tag {tag})' for tag in missing)}. "
-            f"Give it in S/m, as in --conductivity {','.join(f'{key}=0.33' for key in keys)}."
-        )
-
-
-def _with_defaults(
-    mesh: TetMesh, given: Mapping[int, Any], defaults: Mapping[int, float]
-) -> tuple[TetMesh, dict[int, Any] | None]:
-    """Return the conductivity of each tag or, for a mesh with tensors, the mesh with all filled in."""
-    values = {**defaults, **given}
-    # Files leave the tensors of isotropic tissues at zero.
-    own = None if mesh.tensors is None else mesh.tensors.any(axis=(1, 2)) & ~np.isin(mesh.tags, list(given))
-    needed = np.unique(mesh.tags if own is None else mesh.tags[~own]).tolist()
-    _require_values(needed, values, mesh.names)
-    used = (
-        f"{name} ({tag}) {values[tag] if tag in needed else 'from the file'}"
-        for tag, name in mesh.names.items()
-    )
-    log.info(f"Conductivity in S/m: {', '.join(used)}.")
-    if own is None or mesh.tensors is None or not own.any():
-        return mesh, {tag: values[tag] for tag in needed}
-    tensors = mesh.tensors.copy()
-    for tag in needed:
-        tensors[~own & (mesh.tags == tag)] = np.dot(values[tag], np.eye(3))
-    return replace(mesh, tensors=tensors), None

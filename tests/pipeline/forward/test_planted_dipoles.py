@@ -14,7 +14,7 @@ from made_up_person import C_RAS, DIPOLE, FIDUCIALS, SURFACES, TO_HEAD, TO_NOSE_
 from mne.transforms import apply_trans
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.head import template as template_file
+from eegmeg_fenicsx.head.meshing import from_template as template_file
 from eegmeg_fenicsx.pipeline.forward.from_files import write_forward_file
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.localize.job import localize

@@ -10,7 +10,7 @@ import user_files
 from eegmeg_fenicsx.core.parallel import on_root
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.sensors.sensor_files import from_info
-from eegmeg_fenicsx.pipeline.forward import from_files
+from eegmeg_fenicsx.pipeline.forward import forward_model
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.localize import lead_cache
 from eegmeg_fenicsx.pipeline.localize.job import localize
@@ -22,7 +22,7 @@ TRANS = mne.Transform("head", "mri", user_files.HEAD_TO_MRI)
 def test_a_second_run_solves_nothing_and_repeats_the_warnings(person, shared_path, comm, monkeypatch):
     surfaces = comm.bcast(on_root(comm, lambda: user_files.write_surfaces(shared_path)))
     monkeypatch.setenv("EEGMEG_CACHE", str(shared_path / "cache"))
-    solved, compute = [], from_files.compute_model
+    solved, compute = [], forward_model.compute_model
 
     def doubtful(*arguments, **options):
         solved.append(log.warning("The helmet is askew."))
@@ -37,7 +37,7 @@ def test_a_second_run_solves_nothing_and_repeats_the_warnings(person, shared_pat
         assert found.warnings == ["The helmet is askew."]
         return len(solved)
 
-    monkeypatch.setattr(from_files, "compute_model", doubtful)
+    monkeypatch.setattr(forward_model, "compute_model", doubtful)
     assert (run(0), run(1)) == (1, 1)
     (stored,) = (shared_path / "cache").glob("lead-*.h5")
     comm.barrier()

@@ -1,7 +1,7 @@
 """Choose where the lattice's cubes have an edge of 1, 2 or 4, in units of the mesh size."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Ints
 from eegmeg_fenicsx.core.kernels import compiled
@@ -25,7 +25,9 @@ def cube_edges(image: Image, shape: tuple[int, ...], holds_sources: Bools) -> In
     wanted = np.empty([count // 2 for count in shape], np.uint8)
     in_threads(lambda i: _wanted_edges(image, holds_sources, i, wanted[i]), range(len(wanted)))
     small = wanted == 1
-    medium = (wanted == 2) | ndimage.binary_dilation(small, ndimage.generate_binary_structure(3, 2))
+    medium = (wanted == 2) | scipy.ndimage.binary_dilation(
+        small, scipy.ndimage.generate_binary_structure(3, 2)
+    )
     x, y, z = (count // LARGEST_CUBE for count in shape)
     medium = _doubled(medium.reshape(x, 2, y, 2, z, 2).any(axis=(1, 3, 5)))
     return _doubled(np.where(small, 1, np.where(medium, 2, LARGEST_CUBE)).astype(np.uint8))

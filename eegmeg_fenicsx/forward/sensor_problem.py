@@ -1,0 +1,73 @@
+"""Solve for all of a lead field's sensors, with the shortcuts that hundreds of coils allow."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.memory import free_bytes_over
+from eegmeg_fenicsx.forward.meg.modes import CoilModes
+from eegmeg_fenicsx.forward.problem import ForwardProblem, blocks
+from eegmeg_fenicsx.forward.solvers.choice import choose_solver
+from eegmeg_fenicsx.forward.solvers.ksp import Solver
+from eegmeg_fenicsx.sensors.coils import Coils
+
+_MANY_COILS = 64
+_MOST_STORED = 2**29  # bytes of right-hand sides, for each rank
+_LOOSEST = 0.1  # a relative tolerance, at which CG still iterates
+
+
+class SensorProblem(ForwardProblem):
+    """A problem that is solved for its sensors alone, so its `ksp` need not span the ranks.
+
+    Its `transfer_blocks` may be those of `CoilModes`. Pass what is made from them to `to_probes`.
+    """
+
+    def to_probes(self, values: Floats) -> None:
+        """Turn (solves, n) into (probes, n), in place."""
+        for rows, modes in self._modes:
+            modes.to_coils(values[rows])
+
+    @cached_property
+    def _modes(self) -> list[tuple[slice, CoilModes]]:
+        return []
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return choose_solver(self.matrix, self._hints, self._options, self.channels.rows[-1].stop)
+
+    def _blocks(self) -> Iterator[slice]:
+        """Yield the probes to solve for together, with the solver's tolerance set for them."""
+        # The coils' integrals run on the other cores while the solver is set up.
+        started = self._start_coils()
+        ksp, width, count = self._solver.ksp, self._solver.width, self.channels.rows[-1].stop
+        strengths, is_mode = np.ones(count), np.zeros(count, bool)
+        for rows, finished in started:
+            readings = finished()
+            if ksp.getType() != "preonly" and readings.shape[1] > 2 * width:
+                modes = CoilModes(self.head.comm, readings)
+                self._modes.append((rows, modes))
+                strengths[rows], is_mode[rows] = modes.strengths, True
+            self._probes.store(rows, readings)
+        ends = [0, *(end for rows, _ in self._modes for end in (rows.start, rows.stop)), count]
+        apart = [block for part in pairwise(ends) for block in blocks(*part, width)]
+        usual = ksp.rtol
+        for block in min(apart, blocks(0, count, width), key=len):
+            strength = np.sqrt(np.mean(strengths[block] ** 2)) if is_mode[block].all() else 1
+            ksp.rtol = usual / max(strength, min(usual / _LOOSEST, 1))
+            yield block
+        ksp.rtol = usual
+
+    def _start_coils(self) -> list[tuple[slice, Callable[[], Floats]]]:
+        """Start to integrate for each large group of coils whose right-hand sides fit in memory."""
+        comm, started = self.head.comm, []
+        room = min(comm.size * _MOST_STORED, free_bytes_over(comm) / 8)
+        for group, rows in zip(self.channels.groups, self.channels.rows, strict=True):
+            if isinstance(group, Coils) and (count := rows.stop - rows.start) >= _MANY_COILS:
+                currents = self._probes.volume_currents()
+                if (needed := 8 * count * comm.allreduce(len(currents.dofs))) < room:
+                    started.append((rows, currents.start_reading(group, slice(0, count))))
+                    room -= needed
+        return started

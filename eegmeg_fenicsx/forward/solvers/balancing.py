@@ -1,0 +1,41 @@
+"""Make right-hand sides fit for a grounded system, in two passes over them."""
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.parallel import Comm, summed
+
+
+def balance(comm: Comm, rhs: Floats, mean: Floats, unknowns: int) -> tuple[Floats, Floats]:
+    """Return (unknowns, k) columns without a net current, and the norms by which they were divided.
+
+    No current may leave by the ground. Taking it out by the weights of `mean` measures u against its mean.
+    Columns of equal norm converge to equal relative accuracy, whatever their units.
+    """
+    rhs = np.ascontiguousarray(rhs)
+    totals, squares = summed(comm, _sums(rhs))
+    if not np.isfinite(squares).all():
+        raise ValueError("A sensor's reading or a source's load is not finite.")
+    norms, out = np.sqrt(squares), np.empty((unknowns, rhs.shape[1]))
+    _subtract(rhs, mean, totals, 1 / np.where(norms > 0, norms, 1), out)
+    out[len(rhs) :] = 0
+    return out, norms
+
+
+@compiled()
+def _sums(rhs: Floats) -> Floats:
+    sums = np.zeros((2, rhs.shape[1]))
+    for i in range(len(rhs)):
+        for k in range(rhs.shape[1]):
+            sums[0, k] += rhs[i, k]
+            sums[1, k] += rhs[i, k] * rhs[i, k]
+    return sums
+
+
+@compiled()
+def _subtract(rhs: Floats, mean: Floats, totals: Floats, scales: Floats, out: Floats) -> None:
+    for i in range(len(rhs)):
+        weight = mean[i]
+        for k in range(rhs.shape[1]):
+            out[i, k] = scales[k] * (rhs[i, k] - weight * totals[k])
