@@ -24,6 +24,7 @@ class Candidates:
 
     def __init__(self, tree: KDTree, size: int) -> None:
         self._tree, self._size = tree, size
+        self._around: dict[int, Ints] = {}  # the nearest locations to each centre so far
         self.visits = np.zeros(tree.n)
         self.set_rates(np.full(tree.n, size / tree.n))
 
@@ -47,7 +48,9 @@ class Candidates:
             visited[np.searchsorted(np.cumsum(shares)[:-1], spaced)], return_inverse=True
         )
         reach = min(count, 2 * self._size)
-        neighbours = self._tree.query(self._tree.data[centres], reach)[1][each]
+        new = [centre for centre in centres if centre not in self._around]
+        self._around.update(zip(new, self._tree.query(self._tree.data[new], reach)[1], strict=True))
+        neighbours = np.array([self._around[centre] for centre in centres])[each]
         closeness = np.tile(1 / (np.arange(reach) + self._size / 32), _CENTRES)
         rates = 0.3 / count + 0.5 * np.bincount(neighbours.ravel(), closeness, count) / closeness.sum()
         rates[visited] += 0.5 * np.sqrt(shares) / np.sqrt(shares).sum()

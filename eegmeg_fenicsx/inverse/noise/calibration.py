@@ -84,7 +84,8 @@ def calibrate(
         fit = search.best_fit()
         if parted := parted_sources(survey, components, fit, amounts):
             fit = search.holding(fit, parted)
-    visibilities = given.gain(survey.whitener).sensitivities()
+    gain = given.gain(survey.whitener)
+    visibilities = gain.sensitivities()
     visibilities /= np.median(visibilities[visibilities > 0])
     inflation, left = _sample_noise(fit, series)
     level = max(1.0, float(np.average(left, weights=survey.spectrum)))
@@ -99,10 +100,11 @@ def calibrate(
     if keep_noise:
         root = inverse_root(np.eye(len(noise)) + fit.inflation[0] * head_error)
         series = root @ series
-        problem = WhitenedProblem(given.gain(root @ survey.whitener), series, series)
+        gain.transform(root)
+        problem = WhitenedProblem(gain, series, series)
     else:
         root = inverse_root(noise)
-        gain = given.gain(root @ survey.whitener / np.sqrt(inflation))
+        gain.transform(root / np.sqrt(inflation))
         problem = _reduced_problem(
             gain, root @ data, root @ series / np.sqrt(inflation), fit.inflation / inflation
         )
