@@ -1,10 +1,13 @@
 """`eegmeg forward` and `eegmeg localize`, as whole processes with meshing, against MNE's boundary elements.
 
 The sample subject and 366 channels. MNE and our three layers have a 5 mm grid, and our five tissues one of
-4 mm. Run it without mpirun, on an idle machine.
+4 mm. Our runs come before MNE's and again after it, since the speed of a shared machine drifts.
+Run it without mpirun, on an idle machine.
 """
 
 import tempfile
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
 
 import mne
@@ -12,7 +15,7 @@ import numpy as np
 from support.measuring import BIN, blas_kernels, own_peak_gb, run_measured
 from support.sample_subject import SURFACES, agreement, bem_forward, folder
 
-SHORT_ROUNDS = 3  # a run of a few seconds is at the mercy of the machine's other guests
+SHORT_ROUNDS = 2  # on each side; a run of a few seconds is at the mercy of the machine's other guests
 
 
 def eegmeg(arguments: list, ranks: int = 1, **environment: str) -> tuple[float, float]:
@@ -39,18 +42,25 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         caches = {"XDG_CACHE_HOME": scratch, "NUMBA_CACHE_DIR": scratch}
         paths = {degree: Path(scratch) / f"p{degree}-fwd.fif" for degree in (1, 2)}
-        jobs = {f"P{degree}": three_layers(path, degree) for degree, path in paths.items()}
-        runs = {}
-        for name, arguments in (jobs | five_tissues(Path(scratch))).items():
+        short = {f"P{degree}": three_layers(path, degree) for degree, path in paths.items()}
+        jobs = five_tissues(Path(scratch)) | short
+        for name, arguments in (short | jobs).items():
             first = eegmeg(arguments, **caches)[0]
             print(f"{name}: {first:.1f} s in the first run, which compiles forms and kernels", flush=True)
-            for ranks in (1, 2):
-                rounds = SHORT_ROUNDS if name in jobs else 1
-                runs[name, ranks] = np.array([eegmeg(arguments, ranks, **caches) for _ in range(rounds)]).T
         ours = {degree: mne.read_forward_solution(path, verbose="error") for degree, path in paths.items()}
-    bem, bem_seconds = bem_forward(ours[1]["src"])
+        runs = defaultdict(list)
+
+        def measure(names: list[str]) -> None:
+            for name, ranks in product(names, (1, 2)):
+                runs[name, ranks].append(eegmeg(jobs[name], ranks, **caches))
+
+        turns = [*jobs, *(SHORT_ROUNDS - 1) * list(short)]
+        measure(turns)
+        bem, bem_seconds = bem_forward(ours[1]["src"])
+        measure(turns[::-1])
     print(f"MNE, {bem['nsource']:,} sources: {bem_seconds:.1f} s, {own_peak_gb():.1f} GB. {blas_kernels()}")
-    for (name, ranks), (seconds, memory) in runs.items():
+    for (name, ranks), figures in runs.items():
+        seconds, memory = np.transpose(figures)
         low, ratio, high = np.percentile(bem_seconds / seconds, [0, 50, 100])
         faster = f"{ratio:.1f} times faster ({low:.1f}–{high:.1f})"
         print(f"{name}, {ranks} rank(s): {np.median(seconds):.1f} s, {faster}, {memory.max():.1f} GB")

@@ -20,7 +20,8 @@ BASELINES = {
     "PETSc's defaults": {},
     "tuned as ours": {
         "pc_gamg_threshold": 0.04,
-        "pc_gamg_threshold_scale": 0.5,
+        "pc_gamg_threshold_scale": 0.3,
+        "pc_gamg_eigenvalues": "0.1,1.7",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",

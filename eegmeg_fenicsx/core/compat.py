@@ -99,6 +99,17 @@ def replace_numba_store(kernel: Any, store: Any) -> None:
             kernel._cache.disable()
 
 
+class HoldsMesh:
+    """Lets go of its mesh in a finalizer, during which Python sets any exception aside.
+
+    If a communicator is freed while an exception is on its way, as in `f(make_head(), fails())`, mpi4py 4.1
+    keeps a lock, and its next collective call waits for ever.
+    """
+
+    def __del__(self) -> None:
+        self.__dict__.clear()
+
+
 def cpp_object(wrapper: Any) -> Any:
     """Return what a DOLFINx class wraps, which its C++ callbacks ask for."""
     return getattr(wrapper, "_cpp_object", wrapper)

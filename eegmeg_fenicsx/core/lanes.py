@@ -58,9 +58,8 @@ def _prefetch(_: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [first.type, word, word, word])
         fetch = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for offset in range(0, lanes.count * matrix.dtype.bitwidth // 8, CACHE_LINE):
-            builder.call(
-                fetch, [builder.gep(first, [word(offset)]), word(0), word(3), word(1)]
-            )  # data to read
+            # To read, to keep in all caches, and as data.
+            builder.call(fetch, [builder.gep(first, [word(offset)]), word(0), word(3), word(1)])
 
     return numba.void(matrix, row, column, count), generate
 

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
+from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.jit import compile_expression, compiling_with
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import create_vec, release_dropped
@@ -57,7 +58,7 @@ def blocks(start: int, stop: int, width: int) -> list[slice]:
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
-class ForwardProblem:
+class ForwardProblem(HoldsMesh):
     """The assembled finite element system of a head with its sensors.
 
     Args:

@@ -9,6 +9,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
+from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.jit import compiling_with
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import collectively, lasting, release_dropped, share
@@ -77,7 +78,7 @@ def compute_transfer(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TransferMatrix:
+class TransferMatrix(HoldsMesh):
     """What each sensor reads of a unit load at each degree of freedom of the source tissue.
 
     Make one with `compute_transfer` or `read_transfer`.

@@ -11,6 +11,7 @@ import numpy as np
 from eegmeg_fenicsx.anatomy.frames import Frames
 from eegmeg_fenicsx.anatomy.origin import Origin
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.parallel import Comm, concatenated, summed
 from eegmeg_fenicsx.head.conductivity import Conductivity, cell_conductivities, cellwise_function
 from eegmeg_fenicsx.head.facets import AIR, Facets, find_interfaces, gather_surface, outer_triangles
@@ -18,7 +19,7 @@ from eegmeg_fenicsx.head.geometry import Surface, TetMesh, require_metres
 from eegmeg_fenicsx.head.tissues import kind
 
 
-class HeadModel:
+class HeadModel(HoldsMesh):
     """A tetrahedral mesh in metres, with a tissue and a conductivity in each cell.
 
     Args:

@@ -111,6 +111,24 @@ def test_a_lead_field_outlives_its_head(run):
     run(SMALL_HEAD, script, ranks=2)
 
 
+def test_an_error_that_drops_a_head_leaves_mpi_working(run):
+    script = """
+        head, eeg = lambda: em.sphere_head([0.09], [0.33], 0.03), em.Electrodes(0.09 * spread(8))
+        for make in (
+            head,
+            lambda: em.DipoleSources(head(), [0, 0, 0]),
+            lambda: em.RaviartThomasSources(head()),
+            lambda: em.ForwardProblem(head(), eeg),
+            lambda: em.compute_transfer(head(), eeg),
+        ):
+            try:
+                print(make(), 1 / 0)
+            except ZeroDivisionError:
+                assert head().comm.bcast(1) == 1
+    """
+    assert not run(SMALL_HEAD, script).stderr
+
+
 def test_a_late_petsc_init_keeps_its_options_and_warns(run):
     script = """
         import eegmeg_fenicsx as em

@@ -24,7 +24,7 @@ _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3)
 _COPIED_ENTRIES = 1_500_000  # of a matrix that each rank may hold whole
 _BYTES_PER_COPIED_ENTRY = 150
 # By degree, what moves a lead field by under a tenth of the elements' own error: see docs/performance.md.
-_SENSOR_TOLERANCE = {1: 2e-4, 2: 1e-3}
+_SENSOR_TOLERANCE = {1: 1e-4, 2: 1e-3}
 _CHEAP_UNKNOWNS = 40_000  # solved to full accuracy all the same, so that any number of ranks agree
 
 

@@ -20,8 +20,15 @@ type Options = Mapping[str, Any]
 
 ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 1000}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-# Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
-_GAMG = {"pc_gamg_threshold": 0.04, "pc_gamg_threshold_scale": 0.5, "pc_gamg_coarse_eq_limit": 200}
+_GAMG = {
+    # Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
+    "pc_gamg_threshold": 0.04,
+    "pc_gamg_threshold_scale": 0.3,
+    # Of the diagonally scaled matrix, among ordinary cells. GAMG's own estimate follows the few poor ones,
+    # so it smooths the prolongation too little, which costs a fifth more iterations.
+    "pc_gamg_eigenvalues": "0.1,1.7",
+    "pc_gamg_coarse_eq_limit": 200,
+}
 _prefixes = (f"eegmeg{number}_" for number in itertools.count())
 
 

@@ -21,7 +21,9 @@ class SortedBlockSolver:
         from_sorted = from_rows(comm, csr_array(rows, (stop - start, matrix.size[1])), stop - start)
         from_linear = None if hints.from_linear is None else from_sorted.transposeMatMult(hints.from_linear)
         stiff = concatenated(comm, (start + self._places).astype(PETSc.IntType))[hints.stiff]
-        permuted = matrix.ptap(from_sorted)
+        product = matrix.ptap(from_sorted)
+        permuted = product.copy()  # without the intermediate results that PETSc keeps
+        product.destroy()
         permuted.setOption(PETSc.Mat.Option.SPD, True)
         self._solver = BlockSolver(permuted, Hints(from_linear, stiff.astype(np.int64)), options)
         self.ksp, self.width = self._solver.ksp, self._solver.width

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI, PETSc
+from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.parallel import concatenated, exchange, owners, share
 from eegmeg_fenicsx.forward import forms
 from eegmeg_fenicsx.forward.assembly import (
@@ -29,7 +30,7 @@ from eegmeg_fenicsx.head.conductivity import cellwise_function
 from eegmeg_fenicsx.head.model import HeadModel
 
 
-class DipoleSources:
+class DipoleSources(HoldsMesh):
     """Dipoles in the order given, each a combination of Raviart–Thomas functions in its own tissue.
 
     Args:

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
+from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import concatenated, create_vec, exchange, owners, split_evenly
 from eegmeg_fenicsx.forward import forms
@@ -30,7 +31,7 @@ from eegmeg_fenicsx.head.model import HeadModel
 _BYTES_PER_CELL = 1600
 
 
-class RaviartThomasSources:
+class RaviartThomasSources(HoldsMesh):
     """One basis current for each interior face of the source tissue, with a dipole moment of 1 A·m.
 
     Each flows through its face, within the two cells that share it. Faces are ordered by their original
