@@ -10,7 +10,8 @@ failed=()
 export EEGMEG_TEST_CACHE=$logs/cache
 
 echo "== 1 rank"
-timeout --foreground --kill-after 10 1800 .venv/bin/python -m pytest -q --durations 5 \
+# The two workers' idle BLAS threads would spin on each other's cores.
+OPENBLAS_NUM_THREADS=1 timeout --foreground --kill-after 10 1800 .venv/bin/python -m pytest -q --durations 5 \
   --numprocesses 2 --dist loadfile "$@" || failed+=(1)
 
 # Rank 0 writes to the terminal and the others to logs. Through mpi4py, a rank that fails a test aborts

@@ -25,14 +25,12 @@ class SensorProblem(ForwardProblem):
     Its `transfer_blocks` may be those of `CoilModes`. Pass what is made from them to `to_probes`.
     """
 
+    _modes: tuple[tuple[slice, CoilModes], ...] = ()
+
     def to_probes(self, values: Floats) -> None:
         """Turn (solves, n) into (probes, n), in place."""
         for rows, modes in self._modes:
             modes.to_coils(values[rows])
-
-    @cached_property
-    def _modes(self) -> list[tuple[slice, CoilModes]]:
-        return []
 
     @cached_property
     def _solver(self) -> Solver:
@@ -48,7 +46,7 @@ class SensorProblem(ForwardProblem):
             readings = finished()
             if ksp.getType() != "preonly" and readings.shape[1] > 2 * width:
                 modes = CoilModes(self.head.comm, readings)
-                self._modes.append((rows, modes))
+                self._modes += ((rows, modes),)
                 strengths[rows], is_mode[rows] = modes.strengths, True
             self._probes.store(rows, readings)
         ends = [0, *(end for rows, _ in self._modes for end in (rows.start, rows.stop)), count]

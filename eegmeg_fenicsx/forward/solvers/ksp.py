@@ -131,11 +131,12 @@ class BlockSolver:
         # To take the last residual's natural norm, CG has passed it through the cycle. That correction
         # removes the smooth error, which lead fields feel, as well as one more iteration would.
         corrected = self.ksp.getNormType() == PETSc.KSP.NormType.NATURAL
-        x, last = (vec.array_r.reshape(self._shape) for vec in (self._x, self._cycle.last_result))
+        x = self._x.array_r.reshape(self._shape)
+        last = self._cycle.last_result.array_r.reshape(self._shape) if corrected else None
 
         def copy_out(i: int) -> None:
             used = np.s_[i, :, : parts[i].shape[1]]
-            np.add(x[used], last[used] if corrected else 0, out=parts[i])
+            np.add(x[used], 0 if last is None else last[used], out=parts[i])
 
         in_threads(copy_out, range(len(parts)))
         return rhs
