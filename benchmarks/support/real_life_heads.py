@@ -115,7 +115,7 @@ def _cortex(person):
     """Return points in the grey matter next to the white, and the outward normals of the white."""
     from eegmeg_fenicsx.head.tissues import layer_tags
     from eegmeg_fenicsx.pipeline.heads.meshing import head_volume
-    from eegmeg_fenicsx.pipeline.heads.read import open_head
+    from eegmeg_fenicsx.pipeline.heads.opening import open_head
 
     files = _files(person)[0]
     volume = head_volume(open_head([files["paths"]], labels=files.get("labels")))

@@ -100,6 +100,6 @@ def _consecutive(counts: list[int]) -> list[slice]:
 
 def _primary(group: Coils | SensorKind, points: Floats, moments: Floats) -> Floats | None:
     if isinstance(group, Coils):
-        return dipole_readings(group, slice(0, len(group.counts)), points, moments)
+        return dipole_readings(group, points, moments)
     direct = group.primary(points, moments)
     return None if direct is None else arrays.finite(direct, f"{type(group).__name__}.primary")

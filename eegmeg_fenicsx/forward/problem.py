@@ -54,7 +54,7 @@ def potential_space(head: HeadModel, degree: int) -> dolfinx.fem.FunctionSpace:
     return dolfinx.fem.functionspace(head.mesh, ("Lagrange", degree))
 
 
-def blocks(start: int, stop: int, width: int) -> list[slice]:
+def split_into_blocks(start: int, stop: int, width: int) -> list[slice]:
     return [slice(first, min(first + width, stop)) for first in range(start, stop, width)]
 
 
@@ -151,7 +151,7 @@ class ForwardProblem(HoldsMesh):
                 bar.update(probes.stop - probes.start)
 
     def _blocks(self) -> Iterator[slice]:
-        return iter(blocks(0, self.channels.rows[-1].stop, self._solver.width))
+        return iter(split_into_blocks(0, self.channels.rows[-1].stop, self._solver.width))
 
     def _solve(self, rhs: Floats) -> Floats:
         balanced, norms = balance(self.head.comm, rhs, self._mean, self.matrix.local_size[0])

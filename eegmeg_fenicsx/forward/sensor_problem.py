@@ -9,7 +9,7 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.memory import free_bytes_over
 from eegmeg_fenicsx.forward.meg.modes import CoilModes
-from eegmeg_fenicsx.forward.problem import ForwardProblem, blocks
+from eegmeg_fenicsx.forward.problem import ForwardProblem, split_into_blocks
 from eegmeg_fenicsx.forward.solvers.choice import choose_solver
 from eegmeg_fenicsx.forward.solvers.ksp import Solver
 from eegmeg_fenicsx.sensors.coils import Coils
@@ -50,9 +50,9 @@ class SensorProblem(ForwardProblem):
                 strengths[rows], is_mode[rows] = modes.strengths, True
             self._probes.store(rows, readings)
         ends = [0, *(end for rows, _ in self._modes for end in (rows.start, rows.stop)), count]
-        apart = [block for part in pairwise(ends) for block in blocks(*part, width)]
+        apart = [block for part in pairwise(ends) for block in split_into_blocks(*part, width)]
         usual = ksp.rtol
-        for block in min(apart, blocks(0, count, width), key=len):
+        for block in min(apart, split_into_blocks(0, count, width), key=len):
             strength = np.sqrt(np.mean(strengths[block] ** 2)) if is_mode[block].all() else 1
             ksp.rtol = usual / max(strength, min(usual / _LOOSEST, 1))
             yield block

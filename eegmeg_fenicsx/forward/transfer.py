@@ -16,6 +16,7 @@ from eegmeg_fenicsx.core.parallel import collectively, lasting, release_dropped,
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.forward.assembly import Space, added_to_owners, local_size, multiply, owned_size
 from eegmeg_fenicsx.forward.channels import Channels, Sensors
+from eegmeg_fenicsx.forward.problem import split_into_blocks
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.forward.sensor_problem import SensorProblem
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH, panel_matrix, zero_panels
@@ -108,8 +109,7 @@ class TransferMatrix(HoldsMesh):
         return _lead_field(self.head, self.degree, self.channels, sources, load, self._blocks())
 
     def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        for start in range(0, self.values.shape[1], _AT_ONCE):
-            probes = slice(start, start + _AT_ONCE)
+        for probes in split_into_blocks(0, self.values.shape[1], _AT_ONCE):
             values = self.values[:, probes]
             block = np.zeros((owned_size(self.space), values.shape[1]), order="F")
             block[self.dofs] = values

@@ -15,16 +15,15 @@ MU0_OVER_4PI = 1e-7
 _TILE = 256  # dipoles at once, so that they stay in the first-level cache
 
 
-def dipole_readings(coils: Coils, which: slice, points: Floats, moments: Floats) -> Floats:
-    """Return (coils, n, c): what `which` coils read of the dipoles (n, c, 3) at points (n, 3)."""
-    readings = np.empty((which.stop - which.start, moments.shape[1], len(points)))
+def dipole_readings(coils: Coils, points: Floats, moments: Floats) -> Floats:
+    """Return (coils, n, c): what the coils read of the dipoles (n, c, 3) at points (n, 3)."""
+    readings = np.empty((len(coils.counts), moments.shape[1], len(points)))
     dipoles = (np.array(points.T, order="C"), np.array(moments.transpose(1, 2, 0), order="C"))
 
     def read(part: slice) -> None:
-        rows = readings[part.start - which.start : part.stop - which.start]
-        read_dipoles(*coil_arrays(coils, part), *dipoles, rows)
+        read_dipoles(*coil_arrays(coils, part), *dipoles, readings[part])
 
-    in_threads(read, by_thread(which))
+    in_threads(read, by_thread(slice(0, len(readings))))
     return readings.transpose(0, 2, 1)
 
 

@@ -28,7 +28,8 @@ from eegmeg_fenicsx.pipeline.forward.placement import Placement
 from eegmeg_fenicsx.pipeline.forward.sensor_groups import SensorGroups
 from eegmeg_fenicsx.pipeline.forward.sensor_source import sensors_of
 from eegmeg_fenicsx.pipeline.forward.sources import make_sources
-from eegmeg_fenicsx.pipeline.heads.read import is_template, read_head
+from eegmeg_fenicsx.pipeline.heads.opening import is_template
+from eegmeg_fenicsx.pipeline.heads.read import read_head
 from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 

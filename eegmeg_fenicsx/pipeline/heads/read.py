@@ -16,17 +16,7 @@ from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.io.reading import concerning
 from eegmeg_fenicsx.pipeline.heads.conductivities import require_conductivities, with_defaults
 from eegmeg_fenicsx.pipeline.heads.meshing import mesh_head
-from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, is_template, open_head
-
-__all__ = [
-    "head_inputs",
-    "is_template",
-    "make_head",
-    "mesh_head",
-    "open_head",
-    "read_head",
-    "read_mesh",
-]
+from eegmeg_fenicsx.pipeline.heads.opening import open_head
 
 
 def read_head(

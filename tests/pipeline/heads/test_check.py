@@ -13,7 +13,8 @@ from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.cli import app
 from eegmeg_fenicsx.head import inspection
 from eegmeg_fenicsx.head.meshing.mesh_checks import cell_shapes
-from eegmeg_fenicsx.pipeline.heads.read import open_head, read_mesh
+from eegmeg_fenicsx.pipeline.heads.opening import open_head
+from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 from eegmeg_fenicsx.viz.tissue_slices import tissue_figure
 
 

@@ -10,7 +10,8 @@ from voxel_head import C_RAS, NAMES, PLACES, RADII, SCALES, TO_SCANNER, ball, sa
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.anatomy.frames import MNI, NOSE_FIRST, SCANNER_RAS, SURFACE_RAS, UNKNOWN
 from eegmeg_fenicsx.head.volumes.maps import most_likely
-from eegmeg_fenicsx.pipeline.heads.read import open_head, read_mesh
+from eegmeg_fenicsx.pipeline.heads.opening import open_head
+from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 
 REVERSED = "1=scalp,2=skull,3=csf,4=grey,5=white"
 TOP_OF_CSF = CENTRE[2] + 0.8 * AXES[2]

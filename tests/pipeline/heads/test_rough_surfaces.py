@@ -20,7 +20,8 @@ from eegmeg_fenicsx.head.meshing.untangling import untangled
 from eegmeg_fenicsx.head.tissue_words import named_in_surfaces
 from eegmeg_fenicsx.head.volumes.compartments import compartment_volume
 from eegmeg_fenicsx.head.volumes.voxelize import Grid
-from eegmeg_fenicsx.pipeline.heads.read import open_head, read_mesh
+from eegmeg_fenicsx.pipeline.heads.opening import open_head
+from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 
 TOP = on_egg(np.array([0, 0, 1.0]))
 

@@ -18,7 +18,8 @@ from eegmeg_fenicsx.anatomy.mri import MNI305_TO_MNI152, mni152_file
 from eegmeg_fenicsx.io.heads.gmsh_file import write_gmsh
 from eegmeg_fenicsx.io.heads.mri_file import tied_to_mri
 from eegmeg_fenicsx.pipeline.heads.meshing import head_volume
-from eegmeg_fenicsx.pipeline.heads.read import head_inputs, open_head, read_mesh
+from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, open_head
+from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 
 POINTS = on_egg(np.eye(3), 0.6)
 SHIFT = C_RAS / 1e3
