@@ -13,7 +13,7 @@ from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.mcmc.candidates import Candidates
 from eegmeg_fenicsx.inverse.mcmc.moves import EXCHANGES, MOST_SOURCES, Sources, move_sources
-from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw
+from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw, unconditioned
 from eegmeg_fenicsx.inverse.mcmc.sweep_products import adjoints, gram_and_field
 from eegmeg_fenicsx.inverse.mcmc.target import Target
 from eegmeg_fenicsx.inverse.mcmc.walk import walk
@@ -28,7 +28,8 @@ def load_kernels(whole_sparse: bool) -> None:
     """Compile the moves, or load them from Numba's cache. Not collective."""
     one, tally, rng = np.ones(1), np.zeros((3, 3, 2), np.int64), np.random.default_rng(0)
     zero, law = np.zeros(1, np.int64), SourceLaw(one, 0.0, 1.0, 0.0)
-    offer = Offer(np.ones((1, 1, 1)), np.ones((1, 1)), one, one, one, zero)
+    block = np.ones((1, 1, 1))
+    offer = Offer(block, zero, block, block, one, one, one, zero)
     if whole_sparse:
         walk(offer, law, (one, one, one), (zero, one), (one[:0], EXCHANGES[None], 0), tally, rng)
     else:
@@ -124,7 +125,8 @@ class Chain(ABC):
             blocks = np.dot(blocks.reshape(-1, gain.sensors), np.transpose(whitener)).reshape(blocks.shape)
         offer = Offer(
             blocks,
-            np.ascontiguousarray(data.T),
+            np.arange(len(offered)),
+            *unconditioned(blocks, data),
             theta0,
             theta0 * (target.threshold - gain.pick(self.ratio, offered)),
             log_weights + target.log_weights[offered],
@@ -243,13 +245,9 @@ class SparseChain(Chain):
             for heat, some in zip(heats, exchanges, strict=True):
                 states.append(self._move(*states[-1], heat**-0.5, some))
         else:
-            data = np.ascontiguousarray(target.problem.data.T)
-            region = Offer(
-                self.gain.blocks, data, target.theta0, self.ratio, target.log_weights, target.territories
-            )
             offers = candidates.rates, candidates.cumulative, candidates.visits
             plan = heats, exchanges, self.relocations_per_sweep
-            walked = walk(region, target.source_law, offers, states[0], plan, self.tally, self.rng)
+            walked = walk(target.region, target.source_law, offers, states[0], plan, self.tally, self.rng)
             states += [(where[:count], ratios[:count]) for where, ratios, count in zip(*walked, strict=True)]
         self._set(*states[-1])
         return states[1:]

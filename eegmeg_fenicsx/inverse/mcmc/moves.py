@@ -20,11 +20,11 @@ from eegmeg_fenicsx.inverse.mcmc.odds import (
     Offer,
     SourceLaw,
     add_source,
+    condition,
     guessed_sizes,
     kernel,
     log_odds,
-    with_sources,
-    without_sources,
+    workspace,
 )
 
 MOST_SOURCES = 20
@@ -55,7 +55,7 @@ class Sources(NamedTuple):
 @kernel
 def _shift_width(offer: Offer) -> float:
     """Return the scale of the logistic law. A guess is better the more currents share its variance."""
-    return 0.3 + 0.6 / np.sqrt(offer.blocks.shape[1] * len(offer.data))
+    return 0.3 + 0.6 / np.sqrt(len(offer.grams) * len(offer.projections))
 
 
 @kernel
@@ -129,7 +129,7 @@ def _log_weight(
 
 @kernel
 def _exchange(
-    empty: Conditioned,
+    given: Conditioned,
     offer: Offer,
     law: SourceLaw,
     sources: Sources,
@@ -152,10 +152,10 @@ def _exchange(
     new = Sources(sources.where.copy(), sources.sizes.copy())
     sharpness, log_ratio = _FIRST_SHARPNESS[int(rng.random() * len(_FIRST_SHARPNESS))], 0.0
     if before > kept:
-        given = with_sources(empty, offer, sources.where[:kept], sources.sizes[:kept])
+        condition(given, offer, sources.where[:kept], sources.sizes[:kept])
         log_ratio -= _log_weight(given, offer, law, sources, (kept, before), sharpness, np.bool_(False), rng)
     if after > kept:
-        given = with_sources(empty, offer, sources.where[:kept], sources.sizes[:kept])
+        condition(given, offer, sources.where[:kept], sources.sizes[:kept])
         log_ratio += _log_weight(given, offer, law, new, (kept, after), sharpness, np.bool_(True), rng)
     if after != before:  # by one, so before!/after! is the larger of the two, or its inverse
         log_ratio += (before - after) * np.log(max(before, after))
@@ -168,7 +168,7 @@ def _exchange(
 
 @kernel
 def _relocate(
-    empty: Conditioned, offer: Offer, law: SourceLaw, sources: Sources, count: Index, rng: Generator
+    given: Conditioned, offer: Offer, law: SourceLaw, sources: Sources, count: Index, rng: Generator
 ) -> int:
     """Give a random source a new size and then a new place. Returns how many sizes were accepted.
 
@@ -177,7 +177,7 @@ def _relocate(
     """
     _move_last(sources, count, rng.random())
     last, accepted = count - 1, 0
-    given = with_sources(empty, offer, sources.where[:last], sources.sizes[:last])
+    condition(given, offer, sources.where[:last], sources.sizes[:last])
     j, size = sources.where[last], sources.sizes[last:count]
     present = log_odds(given, offer, law, j, size, 0.0)[0]
     for _ in range(_RESIZES):
@@ -210,15 +210,15 @@ def move_sources(
     Each row of `exchanges` is tried once, and then come the relocations. `tally[leaving, coming]`
     counts tries and acceptances.
     """
-    empty = without_sources(offer, np.int64(MOST_SOURCES))
+    given = workspace(offer, np.int64(MOST_SOURCES))
     for leaving, coming in exchanges:
         kept = count - leaving
-        if kept >= 0 and kept + coming <= min(MOST_SOURCES, len(offer.blocks)):
+        if kept >= 0 and kept + coming <= min(MOST_SOURCES, len(offer.places)):
             tally[leaving, coming, 0] += 1
-            if _exchange(empty, offer, law, sources, (count, kept, kept + coming), rng):
+            if _exchange(given, offer, law, sources, (count, kept, kept + coming), rng):
                 tally[leaving, coming, 1] += 1
                 count = kept + coming
     for _ in range(relocations if count else 0):
         tally[1, 1, 0] += _RESIZES
-        tally[1, 1, 1] += _relocate(empty, offer, law, sources, count, rng)
+        tally[1, 1, 1] += _relocate(given, offer, law, sources, count, rng)
     return count

@@ -14,6 +14,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.inverse.problem import times_transpose
 
 IMPOSSIBLE = -1e300  # log odds; a finite stand-in for −∞, which differences would turn into NaN
 _CLAIMED = 50.0  # log odds for the first source in a territory, which is thus never left empty
@@ -37,13 +38,19 @@ class SourceLaw(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """The candidates: their whitened columns (candidates, components, sensors), and their priors.
+    """The candidates, and their priors.
 
-    A territory is a set of locations that must hold a source. Each has a bit in `territories`.
+    Attributes:
+        blocks: Whitened columns, (locations, components, sensors).
+        places: Each candidate's location among them.
+        grams, projections: S and Q without any source, from `unconditioned`.
+        territories: A territory is a set of locations that must hold a source. Each has a bit here.
     """
 
     blocks: Floats
-    data: Floats
+    places: Ints
+    grams: Floats
+    projections: Floats
     theta0: Floats
     offsets: Floats
     log_weights: Floats
@@ -62,12 +69,10 @@ class Conditioned(NamedTuple):
     remembered: Ints  # those j
 
 
-@kernel
-def _dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+def unconditioned(blocks: Floats, data: Floats) -> tuple[Floats, Floats]:
+    """Return S as (components, components, locations) and Q as (columns, components, locations), for C = I."""
+    grams, projections = np.vecdot(blocks[:, :, None], blocks[:, None]), times_transpose(blocks, data.T)
+    return np.array(grams.T, order="C"), np.array(projections.T, order="C")
 
 
 @kernel
@@ -77,73 +82,72 @@ def _add_scaled(target: Floats, factor: float, values: Floats) -> None:
 
 
 @kernel
-def _set_products(offer: Offer, fields: Floats, products: Floats) -> None:
-    """Set products[k, a, j] to that of fields[k] with column a of candidate j.
+def _set_overlaps(offer: Offer, j: Index, out: Floats) -> None:
+    """Set out[a, b, i] to the product of column a of candidate j with column b of candidate i.
 
-    Three fields meet three columns at a time, in registers. BLAS would first copy all the columns.
+    Free dipoles have their nine sums in registers. BLAS would first copy all the columns.
     """
-    count, d, sensors = offer.blocks.shape
-    columns = offer.blocks.reshape(-1, sensors)
-    sums = np.empty((len(fields) + 2, len(columns) + 2))
-    for k in range(0, len(fields), 3):
-        k1, k2 = min(k + 1, len(fields) - 1), min(k + 2, len(fields) - 1)
-        for i in range(0, len(columns), 3):
-            i1, i2 = min(i + 1, len(columns) - 1), min(i + 2, len(columns) - 1)
+    own, (_, d, sensors) = offer.blocks[offer.places[j]], offer.blocks.shape
+    for i in range(len(offer.places)):
+        other = offer.blocks[offer.places[i]]
+        if d == 3:
             ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
             for s in range(sensors):
-                a, b, c = fields[k, s], fields[k1, s], fields[k2, s]
-                x, y, z = columns[i, s], columns[i1, s], columns[i2, s]
+                a, b, c, x, y, z = own[0, s], own[1, s], own[2, s], other[0, s], other[1, s], other[2, s]
                 ax, ay, az = ax + a * x, ay + a * y, az + a * z
                 bx, by, bz = bx + b * x, by + b * y, bz + b * z
                 cx, cy, cz = cx + c * x, cy + c * y, cz + c * z
-            sums[k, i], sums[k, i + 1], sums[k, i + 2] = ax, ay, az
-            sums[k + 1, i], sums[k + 1, i + 1], sums[k + 1, i + 2] = bx, by, bz
-            sums[k + 2, i], sums[k + 2, i + 1], sums[k + 2, i + 2] = cx, cy, cz
-    for k in range(len(fields)):
-        for component in range(d):
-            for j in range(count):
-                products[k, component, j] = sums[k, d * j + component]
+            out[0, 0, i], out[0, 1, i], out[0, 2, i] = ax, ay, az
+            out[1, 0, i], out[1, 1, i], out[1, 2, i] = bx, by, bz
+            out[2, 0, i], out[2, 1, i], out[2, 2, i] = cx, cy, cz
+        else:
+            for row in range(d):
+                for column in range(d):
+                    total = 0.0
+                    for s in range(sensors):
+                        total += own[row, s] * other[column, s]
+                    out[row, column, i] = total
 
 
 @kernel
-def without_sources(offer: Offer, most_sources: Index) -> Conditioned:
-    count, d, _ = offer.blocks.shape
-    grams, projections = np.empty((d, d, count)), np.empty((len(offer.data), d, count))
-    for j in range(count):
-        for a in range(d):
-            for b in range(a + 1):
-                grams[a, b, j] = grams[b, a, j] = _dot(offer.blocks[j, a], offer.blocks[j, b])
-    _set_products(offer, offer.data, projections)
+def workspace(offer: Offer, most_sources: Index) -> Conditioned:
+    """Return room for `condition` to fill."""
+    d, _, count = offer.grams.shape
+    grams, projections = np.empty(offer.grams.shape), np.empty(offer.projections.shape)
     factors, overlaps = np.empty((most_sources * d, d, count)), np.empty((_REMEMBERED, d, d, count))
-    taken, remembered = np.zeros(count, np.int64), np.full(_REMEMBERED, -1)
-    return Conditioned(grams, projections, taken, np.zeros(1, np.int64), factors, overlaps, remembered)
+    taken, held, remembered = np.zeros(count, np.int64), np.zeros(1, np.int64), np.full(_REMEMBERED, -1)
+    return Conditioned(grams, projections, taken, held, factors, overlaps, remembered)
 
 
 @kernel
-def with_sources(empty: Conditioned, offer: Offer, where: Ints, sizes: Floats) -> Conditioned:
-    """Condition on these sources. All results share their `factors`, so only the last can take more."""
-    grams, projections, taken = empty.grams.copy(), empty.projections.copy(), empty.taken.copy()
-    held = empty.held.copy()
-    given = Conditioned(grams, projections, taken, held, empty.factors, empty.overlaps, empty.remembered)
+def _copy(values: Floats, target: Floats) -> None:
+    for a in range(values.shape[0]):
+        for b in range(values.shape[1]):
+            for i in range(values.shape[2]):
+                target[a, b, i] = values[a, b, i]
+
+
+@kernel
+def condition(given: Conditioned, offer: Offer, where: Ints, sizes: Floats) -> None:
+    """Make S and Q those with just these sources."""
+    _copy(offer.grams, given.grams)
+    _copy(offer.projections, given.projections)
+    given.taken[:] = 0
+    given.held[0] = 0
     for i in range(len(where)):
         add_source(given, offer, where[i], sizes[i])
-    return given
-
-
-@kernel
-def _overlaps(given: Conditioned, offer: Offer, j: Index) -> Floats:
-    slot = j % _REMEMBERED
-    if given.remembered[slot] != j:
-        given.remembered[slot] = j
-        _set_products(offer, offer.blocks[j], given.overlaps[slot])
-    return given.overlaps[slot]
 
 
 @kernel
 def add_source(given: Conditioned, offer: Offer, j: Index, size: float) -> None:
     """Update S and Q for one more source, by a step of Cholesky's method for each of its components."""
-    columns, d, count = given.projections.shape
-    overlaps, first = _overlaps(given, offer, j), d * given.taken.sum()
+    (columns, d, count), slot, first = given.projections.shape, j % _REMEMBERED, 0
+    overlaps = given.overlaps[slot]
+    if given.remembered[slot] != j:
+        given.remembered[slot] = j
+        _set_overlaps(offer, j, overlaps)
+    for i in range(count):
+        first += d * given.taken[i]
     variance = offer.offsets[j] + offer.theta0[j] * np.exp(size)
     given.taken[j] = 1
     given.held[0] |= offer.territories[j]

@@ -1,13 +1,14 @@
 """The posterior that the chains sample, with each θ seen as background or as a source."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.inverse.mcmc.odds import SourceLaw
+from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw, unconditioned
 from eegmeg_fenicsx.inverse.priors.defaults import FewSources
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior
 from eegmeg_fenicsx.inverse.priors.ratio_law import RatioLaw
@@ -67,3 +68,10 @@ class Target:
         source_law = SourceLaw(log_rates, float(sizes[0]), float(step), float(lowest))
         places = np.log(weights / weights.mean()), territories
         return cls(problem, tree, prior, theta0, law, share, threshold, active, source_law, *places)
+
+    @cached_property
+    def region(self) -> Offer:
+        """All locations as candidates, over no background. The gain must be whole on this rank."""
+        blocks, count = self.problem.gain.blocks, self.tree.n
+        priors = self.theta0, np.zeros(count), self.log_weights, self.territories
+        return Offer(blocks, np.arange(count), *unconditioned(blocks, self.problem.data), *priors)

@@ -55,18 +55,20 @@ def walk(
 @kernel
 def _offer(region: Offer, offered: Ints, log_weights: Floats, heat: float) -> Offer:
     """Louder noise is the same as fainter data and a smaller θ0."""
-    blocks, data = region.blocks, region.data
-    count, (_, components, sensors) = len(offered), blocks.shape
-    territories = np.empty(count, np.int64)
-    picked, scales, fainter = np.empty((count, components, sensors)), np.empty(count), np.empty(data.shape)
+    count = len(offered)
+    scales, territories = np.empty(count), np.empty(count, np.int64)
     for i in range(count):
         scales[i], territories[i] = region.theta0[offered[i]] / heat, region.territories[offered[i]]
         log_weights[i] += region.log_weights[offered[i]]
-        for a in range(components):
-            given, copy = blocks[offered[i], a], picked[i, a]
-            for s in range(sensors):
-                copy[s] = given[s]
-    for t in range(len(data)):
-        for s in range(sensors):
-            fainter[t, s] = data[t, s] / np.sqrt(heat)
-    return Offer(picked, fainter, scales, np.zeros(count), log_weights, territories)
+    grams, fainter = _picked(region.grams, offered, 1.0), _picked(region.projections, offered, heat**-0.5)
+    return Offer(region.blocks, offered, grams, fainter, scales, np.zeros(count), log_weights, territories)
+
+
+@kernel
+def _picked(values: Floats, offered: Ints, factor: float) -> Floats:
+    picked = np.empty((values.shape[0], values.shape[1], len(offered)))
+    for a in range(values.shape[0]):
+        for b in range(values.shape[1]):
+            for i in range(len(offered)):
+                picked[a, b, i] = factor * values[a, b, offered[i]]
+    return picked

@@ -95,6 +95,7 @@ def largest_z_score(chain, repeats=1200):
             (*blocks.shape[:2], len(data.T))
         )
         data[:] = np.einsum("lcs,lct->st", blocks, currents) + rng.standard_normal(data.shape)
+        chain.target = replace(model)  # without what it has worked out from the last data
         before, chain.ratio[:] = statistics(ratio, currents), ratio
         (draw,) = chain.draws(1)
         currents[:] = 0
