@@ -40,22 +40,26 @@ def _no_sources() -> Sources:
     return Sources(np.zeros(MOST_SOURCES, np.int64), np.zeros(MOST_SOURCES))
 
 
-class Draw(NamedTuple):
-    """One draw at this rank's locations `where`; the currents elsewhere are zero. Valid until the next sweep.
+class Draws(NamedTuple):
+    """A few draws, with a row for each of this rank's locations that has a current in one of them.
+
+    They are valid until the next sweep.
 
     Attributes:
-        where: Local numbers of locations.
+        which: Each row's draw, rising from 0.
+        where: Each row's location, by its local number.
         ratio: θ/θ0.
-        mean: The mean of α given θ, (locations, components, times).
+        mean: The mean of α given θ, (rows, components, times).
         currents: α.
-        log_likelihood: −½‖b − Mα‖².
+        log_likelihoods: −½‖b − Mα‖² of each draw.
     """
 
+    which: Ints
     where: Ints
     ratio: Floats
     mean: Floats
     currents: Floats
-    log_likelihood: float
+    log_likelihoods: Floats
 
 
 class Chain(ABC):
@@ -91,8 +95,8 @@ class Chain(ABC):
         """Make a sweep for each heat, to which the noise variance is raised in it."""
 
     @abstractmethod
-    def draws(self, count: int) -> Iterator[Draw]:
-        """Make this many sweeps, and yield the draw of each."""
+    def draws(self, count: int) -> Iterator[Draws]:
+        """Make this many sweeps, and yield their draws."""
 
     def _shared_with(self, values: Floats) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(values.ravel(), comm=self.gain.comm)
@@ -158,10 +162,10 @@ class GibbsChain(Chain):
         for heat in heats:
             self._sweep(heat)
 
-    def draws(self, count: int) -> Iterator[Draw]:
+    def draws(self, count: int) -> Iterator[Draws]:
         return (self._sweep(1.0) for _ in range(count))
 
-    def _sweep(self, heat: float) -> Draw:
+    def _sweep(self, heat: float) -> Draws:
         problem, data = self.target.problem, self._data
         columns, reported = problem.data.shape[1], slice(-problem.series.shape[1], None)
         covariance, from_prior, field = self._prior_draw(heat, data.shape[1])
@@ -182,8 +186,8 @@ class GibbsChain(Chain):
 
         intensity = squared_norms(currents[:, :, :columns]) / (2 * self.theta0)
         self.ratio[:] = draw_ratios(self.target.prior, intensity, self.ratio, problem.shared, self.local_rng)
-        where = np.arange(len(self.ratio))
-        return Draw(where, self.ratio, mean[:, :, reported], currents[:, :, reported], -0.5 * misfit)
+        where, shown = np.arange(len(self.ratio)), (mean[:, :, reported], currents[:, :, reported])
+        return Draws(np.zeros_like(where), where, self.ratio, *shown, np.array([-0.5 * misfit]))
 
     def _prior_draw(self, heat: float, columns: int) -> tuple[Floats, Floats, Floats]:
         """Return C for the present θ, currents drawn from the prior given θ, and their field."""
@@ -232,9 +236,8 @@ class SparseChain(Chain):
     def warm_up(self, heats: Floats) -> None:
         self._walk(heats)
 
-    def draws(self, count: int) -> Iterator[Draw]:
-        for states in batched(self._walk(np.ones(count)), _DRAWS_AT_ONCE):
-            yield from self._with_currents(states)
+    def draws(self, count: int) -> Iterator[Draws]:
+        return map(self._with_currents, batched(self._walk(np.ones(count)), _DRAWS_AT_ONCE))
 
     def _walk(self, heats: Floats) -> list[tuple[Ints, Floats]]:
         """Return the sources and their t after each sweep. The currents do not bear on the next."""
@@ -252,7 +255,7 @@ class SparseChain(Chain):
         self._set(*states[-1])
         return states[1:]
 
-    def _with_currents(self, states: Sequence[tuple[Ints, Floats]]) -> Iterator[Draw]:
+    def _with_currents(self, states: Sequence[tuple[Ints, Floats]]) -> Draws:
         """Draw the currents of several states at once, padded with sources of no variance."""
         series, gain = self.target.problem.series, self.gain
         counts = np.array([len(sources) for sources, _ in states])
@@ -273,6 +276,7 @@ class SparseChain(Chain):
         currents = means + roots.mT @ normals.reshape(means.shape)
         misfits = np.vdot(series, series) + np.sum(currents * (grams @ currents - 2 * seen), axis=(1, 2))
         means, currents = (deviations * values.reshape(normals.shape) for values in (means, currents))
-        for (sources, ratios), mean, current, misfit in zip(states, means, currents, misfits, strict=True):
-            mine = np.flatnonzero(gain.mine(sources))
-            yield Draw(sources[mine] - gain.start, ratios[mine], mean[mine], current[mine], -0.5 * misfit)
+        mine = gain.mine(locations)
+        which, slots = (numbers[mine] for numbers in np.nonzero(used))
+        where = locations[mine] - gain.start
+        return Draws(which, where, sizes[mine], means[which, slots], currents[which, slots], -0.5 * misfits)

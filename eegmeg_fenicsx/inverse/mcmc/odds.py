@@ -70,7 +70,7 @@ class Conditioned(NamedTuple):
 
 
 def unconditioned(blocks: Floats, data: Floats) -> tuple[Floats, Floats]:
-    """Return S as (components, components, locations) and Q as (columns, components, locations), for C = I."""
+    """Return S and Q of these locations for C = I, with the location last."""
     grams, projections = np.vecdot(blocks[:, :, None], blocks[:, None]), times_transpose(blocks, data.T)
     return np.array(grams.T, order="C"), np.array(projections.T, order="C")
 

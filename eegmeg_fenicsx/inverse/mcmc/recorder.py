@@ -6,7 +6,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
-from eegmeg_fenicsx.inverse.mcmc.chains import Chain, Draw
+from eegmeg_fenicsx.inverse.mcmc.chains import Chain, Draws
 from eegmeg_fenicsx.inverse.mcmc.moves import MOST_SOURCES
 
 _WARMUP_ADAPTATIONS = 30
@@ -46,9 +46,10 @@ class Recorder:
                 self.sweeps = min(stop, adaptation, self._warmup)
                 chain.warm_up(self._heats(np.arange(first, self.sweeps)))
             else:
-                self.sweeps = min(stop, adaptation)
-                for number, draw in enumerate(chain.draws(self.sweeps - first), first - self._warmup):
-                    self._keep(draw, number)
+                self.sweeps, kept = min(stop, adaptation), first - self._warmup
+                for draws in chain.draws(self.sweeps - first):
+                    self._keep(draws, kept)
+                    kept += len(draws.log_likelihoods)
             if self.sweeps == adaptation:
                 chain.candidates.adapt(chain.rng)
                 chain.candidates.visits *= 0.5 if first < self._warmup else 1.0
@@ -67,28 +68,30 @@ class Recorder:
         first = max(1.0, np.sum(problem.data**2) / (30 * problem.shared)) if self.chain.anneals else 1.0
         return first ** np.maximum(1 - 2 * sweeps / self._warmup, 0)
 
-    def _keep(self, draw: Draw, number: int) -> None:
-        chain, gain, where = self.chain, self.chain.gain, draw.where
-        mean, currents = draw.mean, draw.currents
+    def _keep(self, draws: Draws, first: int) -> None:
+        chain, gain, where, count = self.chain, self.chain.gain, draws.where, len(draws.log_likelihoods)
+        mean, currents = draws.mean, draws.currents
         if self._frames is not None:
             mean, currents = self._frames[where] @ mean, self._frames[where] @ currents
-        theta = chain.target.problem.theta_unit * chain.theta0[where] * draw.ratio
-        active, sums, history = draw.ratio > chain.target.active_ratio, self.sums, self.history
+        theta = chain.target.problem.theta_unit * chain.theta0[where] * draws.ratio
+        active, sums = draws.ratio > chain.target.active_ratio, self.sums
         amplitudes = _add_currents(sums["mean"], sums["square"], where, mean, currents)
-        sums["theta"][where] += theta
-        sums["active"][where] += active
+        np.add.at(sums["theta"], where, theta)
+        np.add.at(sums["active"], where[active], 1.0)
 
-        rows = gain.joined(_notable(gain.start + where, amplitudes, theta, active, self._record))
-        history["log_likelihood"][number] = draw.log_likelihood
-        if not len(rows):  # where all currents are zero, any location is as much the peak as another
+        rows = gain.joined(_notable(draws.which, gain.start + where, amplitudes, theta, active, self._record))
+        history = {name: values[first : first + count] for name, values in self.history.items()}
+        history["log_likelihood"][:] = draws.log_likelihoods
+        kept = (history[name] for name in ("peak", "recorded", "active", "amplitudes"))
+        noted = _note(rows[np.argsort(-rows[:, 2])], self._record, *kept)
+        # Where all currents are zero, any location is as much the peak as another.
+        for number in np.flatnonzero(~noted):
             history["peak"][number, 0] = chain.rng.integers(gain.count)
-        kept = (history[name][number] for name in ("peak", "recorded", "active", "amplitudes"))
-        _note(rows[(-rows[:, 1]).argsort()], self._record, *kept)
 
 
 @compiled()
 def _add_currents(means: Floats, squares: Floats, where: Ints, mean: Floats, currents: Floats) -> Floats:
-    """Add a draw to the sums at `where`, and return its rms amplitudes.
+    """Add draws to the sums at `where`, and return their rms amplitudes.
 
     Means given θ have the same average as the draws, with less noise.
     """
@@ -104,29 +107,35 @@ def _add_currents(means: Floats, squares: Floats, where: Ints, mean: Floats, cur
 
 
 @compiled()
-def _notable(locations: Ints, amplitudes: Floats, theta: Floats, active: Bools, record: Ints) -> Floats:
-    """Return these four as a row for each location that is active, recorded or the strongest."""
-    rows, count = np.empty((len(locations), 4)), 0
-    strongest = amplitudes.argmax() if len(amplitudes) else -1
+def _notable(
+    which: Ints, locations: Ints, amplitudes: Floats, theta: Floats, active: Bools, record: Ints
+) -> Floats:
+    """Return these five as a row for each location that is active, recorded or the strongest of its draw."""
+    strongest = np.zeros(which[-1] + 1 if len(which) else 0, np.int64)
+    for i in range(len(which)):
+        if i == 0 or which[i] != which[i - 1] or amplitudes[i] > amplitudes[strongest[which[i]]]:
+            strongest[which[i]] = i
+    rows, count = np.empty((len(locations), 5)), 0
     for i in range(len(locations)):
-        if active[i] or i == strongest or locations[i] in record:
-            rows[count, 0], rows[count, 1] = locations[i], amplitudes[i]
-            rows[count, 2], rows[count, 3] = theta[i], active[i]
+        if active[i] or i == strongest[which[i]] or locations[i] in record:
+            rows[count, 0], rows[count, 1], rows[count, 2] = which[i], locations[i], amplitudes[i]
+            rows[count, 3], rows[count, 4] = theta[i], active[i]
             count += 1
     return rows[:count]
 
 
 @compiled()
-def _note(rows: Floats, record: Ints, peak: Floats, recorded: Floats, active: Ints, sizes: Floats) -> None:
-    """Write one draw's history from the rows of `_notable`, the strongest first."""
-    sources = 0
+def _note(rows: Floats, record: Ints, peak: Floats, recorded: Floats, active: Ints, sizes: Floats) -> Bools:
+    """Write the draws' history from the rows of `_notable`, the strongest first. Tell which had a row."""
+    noted, sources = np.zeros(len(peak), np.bool_), np.zeros(len(peak), np.int64)
     for row in range(len(rows)):
-        location, amplitude, theta, is_active = rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3]
-        if row == 0:
-            peak[0], peak[1], peak[2] = location, amplitude, theta
+        draw, location, amplitude, theta = int(rows[row, 0]), rows[row, 1], rows[row, 2], rows[row, 3]
+        if not noted[draw]:
+            peak[draw, 0], peak[draw, 1], peak[draw, 2], noted[draw] = location, amplitude, theta, True
         for i in range(len(record)):
             if record[i] == location:
-                recorded[i, 0], recorded[i, 1] = amplitude, theta
-        if is_active and sources < len(active):
-            active[sources], sizes[sources] = location, amplitude
-            sources += 1
+                recorded[draw, i, 0], recorded[draw, i, 1] = amplitude, theta
+        if rows[row, 4] and sources[draw] < active.shape[1]:
+            active[draw, sources[draw]], sizes[draw, sources[draw]] = location, amplitude
+            sources[draw] += 1
+    return noted

@@ -74,4 +74,5 @@ class Target:
         """All locations as candidates, over no background. The gain must be whole on this rank."""
         blocks, count = self.problem.gain.blocks, self.tree.n
         priors = self.theta0, np.zeros(count), self.log_weights, self.territories
-        return Offer(blocks, np.arange(count), *unconditioned(blocks, self.problem.data), *priors)
+        grams, projections = unconditioned(blocks, self.problem.data)
+        return Offer(blocks, np.arange(count), grams, projections, *priors)

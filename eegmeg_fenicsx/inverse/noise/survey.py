@@ -1,4 +1,4 @@
-"""The lead field as the noise fit sees it: few locations and few directions, whole on every rank."""
+"""The lead field as the noise fit sees it: few locations and few directions."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,9 @@ from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.parallel import concatenated, share
+from eegmeg_fenicsx.core.runtime import threads_per_rank
+from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.problem import CheckedInput, times_transpose
 from eegmeg_fenicsx.inverse.results import CREDIBLE
@@ -16,6 +19,7 @@ _COLUMNS = 2700  # of the lead field, for a first look everywhere: free dipoles 
 _NEARBY_COLUMNS = 180  # for a close look around the best of them
 _KEPT_POWER = 0.999  # the share of the sources' fields that the kept directions hold
 _FEWEST_DIRECTIONS = 80
+_WORTH_A_THREAD = 100_000  # entries of the surveyed columns
 _MOST_STEPS = 4  # of the climb from the best surveyed location
 
 
@@ -74,14 +78,19 @@ class Survey:
         self.basis = basis * np.copysign(1, basis @ np.random.default_rng(0).random(len(basis)))[:, None]
         kept = max(_FEWEST_DIRECTIONS, 1 + np.searchsorted(spectrum.cumsum(), _KEPT_POWER * spectrum.sum()))
         self.spectrum, self.whitener = spectrum[:kept], self.basis[:kept] @ given.whitener
-        self._blocks = times_transpose(blocks, self.basis[:kept])
+        mine = times_transpose(blocks[share(len(blocks), lead.comm)], self.basis[:kept])
+        self._shares = np.array_split(mine, min(threads_per_rank(), 1 + mine.size // _WORTH_A_THREAD))
         self._nearby: dict[int, tuple[Ints, Floats]] = {}
 
     def sight(self, data: Floats, covariance: Floats, taken: list[int]) -> Sighting:
-        """Find the location, other than those taken, whose source adds most evidence under this noise."""
+        """Find the location, other than those taken, whose source adds most evidence under this noise.
+
+        Ranks and threads share the first look everywhere.
+        """
         root = inverse_root(covariance)
         data = root @ data
-        everywhere = _weigh(times_transpose(self._blocks, root), data)[0]
+        mine = in_threads(lambda blocks: _weigh(times_transpose(blocks, root), data)[0], self._shares)
+        everywhere = concatenated(self.given.lead.comm, np.concatenate(mine))
         everywhere[np.isin(self._spread, taken)] = -np.inf
         centre = self._agreed(self._spread, everywhere)
         for _ in range(_MOST_STEPS):
