@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.jit import compile_form
-from eegmeg_fenicsx.core.parallel import Comm, dense
+from eegmeg_fenicsx.core.parallel import Comm, dense, exchange
 from eegmeg_fenicsx.head.model import HeadModel
 
 type Space = Any  # a dolfinx.fem.FunctionSpace, whose own annotations leave its arrays untyped
@@ -61,13 +61,11 @@ def global_dofs(space: Space) -> Ints:
 
 
 def added_to_owners(space: Space, local: Floats) -> Floats:
-    """Add the ghost rows of a (local dofs, k) array to their owners, and return the owned rows."""
-    if space.mesh.comm.size == 1:
-        return local
-    vector = dolfinx.la.vector(space.dofmap.index_map, local.shape[1])
-    vector.array[:] = local.ravel()
-    vector.scatter_reverse(dolfinx.la.InsertMode.add)
-    return vector.array.reshape(local.shape)[: owned_size(space)]
+    """Add the ghost rows of a (local dofs, k) array to their owners in place, and return the owned rows."""
+    index_map, owned = space.dofmap.index_map, owned_size(space)
+    dofs, rows = exchange(space.mesh.comm, index_map.owners, index_map.ghosts, local[owned:])
+    np.add.at(local, dofs - index_map.local_range[0], rows)
+    return local[:owned]
 
 
 def basis_values(head: HeadModel, space: Space, cells: Ints, points: Floats) -> csr_array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.jit import compile_expression, compiling_with
@@ -36,9 +36,9 @@ from eegmeg_fenicsx.forward.probes import Probes
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.forward.solvers.balancing import balance
 from eegmeg_fenicsx.forward.solvers.choice import choose_solver
-from eegmeg_fenicsx.forward.solvers.ksp import Hints, Solver
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hints
+from eegmeg_fenicsx.forward.solvers.ksp import Solver
 from eegmeg_fenicsx.forward.sources.coefficients import local_coefficients
-from eegmeg_fenicsx.head.distribute import box_numbers
 from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.meshing.mesh_checks import cell_shapes
 from eegmeg_fenicsx.head.model import HeadModel
@@ -176,18 +176,7 @@ class ForwardProblem(HoldsMesh):
         poor = np.flatnonzero(quality < _POOR_QUALITY)
         worst = poor[np.argsort(quality[poor])[: len(quality) // 500]]
         stiff = global_dofs(self.space)[self.space.dofmap.list[worst]]
-        from_linear = self._from_linear() if self.degree == 2 else None
-        # On one rank, the mesh itself is sorted by boxes.
-        return Hints(from_linear, stiff, self._boxes() if head.comm.size > 1 else None)
-
-    def _boxes(self) -> Ints:
-        """Return the box of each of this rank's unknowns. An edge takes that of a corner near it."""
-        cells, dofs = self.head.cells, self.space.dofmap.list[: len(self.head.cells)]
-        corners = box_numbers(self.head.points, len(cells))[cells]
-        boxes = np.zeros(local_size(self.space), np.int64)
-        boxes[dofs[:, 4:]], boxes[dofs[:, :4]] = corners[:, :1], corners
-        electrodes = self.matrix.local_size[0] - owned_size(self.space)
-        return np.append(boxes[: owned_size(self.space)], np.full(electrodes, boxes.max(initial=0)))
+        return Hints(self._from_linear() if self.degree == 2 else None, stiff)
 
     def _from_linear(self) -> PETSc.Mat:
         """Return the P1 functions at the nodes of `space`, each node taken in one of its cells.

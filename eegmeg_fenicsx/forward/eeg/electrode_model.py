@@ -10,10 +10,12 @@ from typing import Any
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from scipy.sparse import csr_array, hstack
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
+from eegmeg_fenicsx.core.compat import cpp_object
 from eegmeg_fenicsx.forward import forms
 from eegmeg_fenicsx.forward.assembly import (
     Space,
@@ -26,7 +28,6 @@ from eegmeg_fenicsx.forward.assembly import (
 )
 from eegmeg_fenicsx.forward.eeg.contact import Contact
 from eegmeg_fenicsx.forward.eeg.sites import ElectrodeSites
-from eegmeg_fenicsx.head.distribute import partitioned_mesh
 from eegmeg_fenicsx.head.facets import FACET_VERTICES
 from eegmeg_fenicsx.head.model import HeadModel
 
@@ -98,7 +99,9 @@ def _contact_mesh(head: HeadModel, electrodes: Ints, vertices: Ints) -> tuple[do
     first_point, first_cell = comm.exscan(len(keys)) or 0, comm.exscan(len(cells)) or 0
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
     points = head.points[keys % max(1, len(head.points))]
-    mesh = partitioned_mesh(comm, element, points, first_point + cells, np.full(len(cells), comm.rank))
+    here = cpp_object(dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32)))
+    partitioner = None if comm.size == 1 else lambda *_: here
+    mesh = dolfinx.mesh.create_mesh(comm, first_point + cells, ufl.Mesh(element), points, partitioner)
     return mesh, np.asarray(mesh.topology.original_cell_index) - first_cell
 
 

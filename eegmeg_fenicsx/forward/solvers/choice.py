@@ -1,23 +1,23 @@
 """Pick the solver, and how the ranks share its work, from the problem's size and the memory at hand."""
 
 from collections.abc import Callable
+from functools import partial
 
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.memory import free_bytes_over
 from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hints, coarsen
 from eegmeg_fenicsx.forward.solvers.ksp import (
     DIRECT,
     ITERATIVE,
     BlockSolver,
-    Hints,
-    Options,
     PlainSolver,
     Solver,
     single_solver,
 )
+from eegmeg_fenicsx.forward.solvers.options import Options
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH
-from eegmeg_fenicsx.forward.solvers.reordering import SortedBlockSolver
-from eegmeg_fenicsx.forward.solvers.sensor_split import SensorSplit, whole_hints
+from eegmeg_fenicsx.forward.solvers.sensor_split import SensorSplit, whole_hierarchy, whole_matrix
 
 _DIRECT_UNKNOWNS = 40_000
 _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3) entries
@@ -47,18 +47,23 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
     log.info("%s by %s.%s", work, method, " Each rank takes a share of the sensors." if copied else "")
 
     if direct:
-        options = {**DIRECT, **options}
-        return SensorSplit(matrix, PlainSolver, options) if copied else PlainSolver(matrix, options)
-    known = hints()
+        return _factored(matrix, {**DIRECT, **options}, copied)
+    hierarchy = coarsen(matrix, hints(), options)
     if sensors == 1:
-        return single_solver(matrix, known, options)
+        return single_solver(hierarchy, options)
     if unknowns > _CHEAP_UNKNOWNS:
-        options = {"ksp_rtol": _SENSOR_TOLERANCE[1 if known.from_linear is None else 2], **options}
+        options = {"ksp_rtol": _SENSOR_TOLERANCE[2 if hierarchy.quadratic else 1], **options}
     if copied:
-        return SensorSplit(matrix, BlockSolver, whole_hints(matrix, known), options)
-    if known.boxes is None:
-        return BlockSolver(matrix, known, options)
-    return SortedBlockSolver(matrix, known, known.boxes, options)
+        return SensorSplit(matrix, partial(BlockSolver, whole_hierarchy(hierarchy), options))
+    return BlockSolver(hierarchy, options)
+
+
+def _factored(matrix: PETSc.Mat, options: Options, copied: bool) -> Solver:
+    if not copied:
+        return PlainSolver(matrix, options)
+    whole = whole_matrix(matrix)
+    whole.setOption(PETSc.Mat.Option.SPD, True)
+    return SensorSplit(matrix, partial(PlainSolver, whole, options))
 
 
 def _defaults_for(options: Options, has_mumps: bool) -> Options:

@@ -1,43 +1,23 @@
 """KSP solvers for many right-hand sides. A solve that did not converge is an error."""
 
-import itertools
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import create_vec, dense
 from eegmeg_fenicsx.core.runtime import threads_per_rank
 from eegmeg_fenicsx.core.threads import in_threads
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
 from eegmeg_fenicsx.forward.solvers.multigrid import VCycle
+from eegmeg_fenicsx.forward.solvers.options import Options, options_for
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH, Panel, panel_matrix, zero_panels
-
-type Options = Mapping[str, Any]
 
 ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 1000}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_GAMG = {
-    # Without a threshold, aggregates straddle the skull, and CG needs four times the iterations.
-    "pc_gamg_threshold": 0.04,
-    "pc_gamg_threshold_scale": 0.3,
-    # Of the diagonally scaled matrix, among ordinary cells. GAMG's own estimate follows the few poor ones,
-    # so it smooths the prolongation too little, which costs a fifth more iterations.
-    "pc_gamg_eigenvalues": "0.1,1.7",
-    "pc_gamg_coarse_eq_limit": 200,
-}
-_prefixes = (f"eegmeg{number}_" for number in itertools.count())
-
-
-class Hints(NamedTuple):
-    """What multigrid needs to know beyond the matrix."""
-
-    from_linear: PETSc.Mat | None  # the prolongation from P1, if the unknowns are of P2
-    stiff: Ints  # the global unknowns of each of this rank's nearly flat cells
-    boxes: Ints | None = None  # the box in which each of this rank's unknowns lies, if they are not so sorted
 
 
 class Solver(Protocol):
@@ -60,7 +40,7 @@ class PlainSolver:
         if preconditioner is not None:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
-        with _options_for(self.ksp, options):
+        with options_for(self.ksp, options):
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self.ksp.pc.setUpOnBlocks()
@@ -94,14 +74,15 @@ class PlainSolver:
 class BlockSolver:
     """PETSc's CG on the system repeated for each right-hand side, preconditioned by `VCycle`."""
 
-    def __init__(self, matrix: PETSc.Mat, hints: Hints, options: Options) -> None:
+    def __init__(self, hierarchy: Hierarchy, options: Options) -> None:
+        matrix = hierarchy.matrices[0]
         self._comm = matrix.comm.tompi4py()
         # Each thread takes a panel. Ranks communicate within a cycle, which threads must not.
         panels = min(threads_per_rank(), 4) if self._comm.size == 1 else 1
         self.width, self._shape = panels * WIDTH, (panels, matrix.local_size[0], WIDTH)
         self._blas = ThreadpoolController().select(user_api="blas")
         system = panel_matrix(matrix, np.float64)
-        cycle = _gamg_cycle(matrix, hints, options)
+        cycle = VCycle(hierarchy)
         work = [cycle.workspace() for _ in range(panels)]
         size = (int(np.prod(self._shape)), None)
         product = _ByPanel(self._shape, lambda _, x, y: system.multiply(x, y))
@@ -113,7 +94,7 @@ class BlockSolver:
         self.ksp.pc.setType("python")
         self._cycle = _ByPanel(self._shape, lambda i, x, y: cycle.apply(x, y, work[i]))
         self.ksp.pc.setPythonContext(self._cycle)
-        with _options_for(self.ksp, _krylov_options(options)):
+        with options_for(self.ksp, _krylov_options(options)):
             self.ksp.setFromOptions()
             self.ksp.setUp()
 
@@ -142,9 +123,9 @@ class BlockSolver:
         return rhs
 
 
-def single_solver(matrix: PETSc.Mat, hints: Hints, options: Options) -> PlainSolver:
-    """Return the method of `BlockSolver` for one right-hand side, as a KSP on `matrix` itself."""
-    cycle = _gamg_cycle(matrix, hints, options)
+def single_solver(hierarchy: Hierarchy, options: Options) -> PlainSolver:
+    """Return the method of `BlockSolver` for one right-hand side, as a KSP on the matrix itself."""
+    matrix, cycle = hierarchy.matrices[0], VCycle(hierarchy)
     return PlainSolver(matrix, _krylov_options(options), _FirstOfPanel(cycle, matrix.local_size[0]))
 
 
@@ -181,27 +162,6 @@ class _ByPanel:
     apply = mult
 
 
-def _gamg_cycle(matrix: PETSc.Mat, hints: Hints, options: Options) -> VCycle:
-    gamg, from_linear = PETSc.PC().create(matrix.comm), hints.from_linear
-    gamg.setOperators(matrix if from_linear is None else matrix.ptap(from_linear))
-    gamg.setType("gamg")
-    # Only the hierarchy is used, so PETSc need not prepare its own smoothers.
-    idle = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
-    with _options_for(
-        gamg, {**_GAMG, **idle, **{k: v for k, v in options.items() if not k.startswith("ksp_")}}
-    ):
-        gamg.setFromOptions()
-        gamg.setUp()
-    levels = range(gamg.getMGLevels() - 1, -1, -1)
-    matrices = [gamg.getMGSmoother(level).getOperators()[0] for level in levels]
-    prolongations = [gamg.getMGInterpolation(level) for level in levels[:-1]]
-    if from_linear is not None:
-        matrices, prolongations = [matrix, *matrices], [from_linear, *prolongations]
-    cycle = VCycle(matrices, prolongations, hints.stiff, quadratic=from_linear is not None)
-    gamg.destroy()
-    return cycle
-
-
 def _iterate(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
     ksp.solve(b, x)
     if (reason := ksp.getConvergedReason()) <= 0:
@@ -214,21 +174,3 @@ def _failure(cause: str) -> RuntimeError:
         f"The forward solve did not converge: {cause}. Check the mesh for flat cells and disconnected "
         "parts, or pass other petsc_options, such as {'pc_type': 'cholesky'}."
     )
-
-
-@contextmanager
-def _options_for(solver: PETSc.KSP | PETSc.PC, options: Options) -> Iterator[None]:
-    """Keep options in PETSc's database, under a prefix of their own, while a solver is set up."""
-    prefix = next(_prefixes)
-    solver.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
-    for name, value in options.items():
-        database[name] = value
-    try:
-        yield
-    except PETSc.Error as error:
-        detail = str(error).strip().splitlines()[-1]
-        raise ValueError(f"PETSc could not set up a solver with {dict(options)}: {detail}") from None
-    finally:
-        for name in options:
-            del database[name]

@@ -3,16 +3,14 @@
 The cycle only preconditions, so single precision halves its memory traffic at no loss of accuracy.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.sparse import csr_array
 
-from eegmeg_fenicsx.core.arrays import Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import concatenated, wait_politely
 from eegmeg_fenicsx.forward.assembly import to_rows
 from eegmeg_fenicsx.forward.solvers.flat_cells import flat_cell_solves
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
 from eegmeg_fenicsx.forward.solvers.panels import (
     WIDTH,
     GhostRows,
@@ -81,17 +79,14 @@ class _Level:
 
 
 class VCycle:
-    """One V-cycle over `matrices`, finest first, where `prolongations[i]` leads up to `matrices[i]`.
+    """One V-cycle over a hierarchy. The unknowns of nearly flat cells are solved for exactly.
 
-    `stiff` are the unknowns of this rank's nearly flat cells, which are solved for exactly.
-
-    With `quadratic`, the second level is P1, and gets several cycles. It has a fourteenth of the entries
-    of P2, and holds the smooth errors, which are those that lead fields feel.
+    Below P2, the level of P1 gets several cycles. It has a fourteenth of the entries, and holds the
+    smooth errors, which are those that lead fields feel.
     """
 
-    def __init__(
-        self, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat], stiff: Ints, quadratic: bool
-    ) -> None:
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        matrices, prolongations, stiff, quadratic = hierarchy
         self._exact_solves = flat_cell_solves(matrices[0], stiff)
         self._comm = matrices[0].comm.tompi4py()
         self._sizes = [matrix.local_size[0] for matrix in matrices]

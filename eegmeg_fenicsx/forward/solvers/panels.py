@@ -67,7 +67,7 @@ class GhostRows:
         if self._comm.size == 1:
             yield
             return
-        wanted = x[self._wanted]
+        wanted = x.take(self._wanted, axis=0)
         request = self._comm.Ialltoallv((wanted, self._sent), (self._values, self._received))
         yield
         wait_politely(request)
@@ -77,9 +77,10 @@ class GhostRows:
     def product_lent_to(self, x: Panel, b: Panel) -> Iterator[None]:
         """Add the product to `b` for the length of the block."""
         with self.adding_product(x, b):
-            border = b[self._border]
+            border = b.take(self._border, axis=0)
         yield
-        b[self._border] = border
+        row = np.dtype((np.void, WIDTH * b.itemsize))  # NumPy moves single items several times faster
+        b.view(row).put(self._border, border.view(row))
 
 
 def split_columns(comm: Comm, rows: csr_array, column_starts: Ints) -> tuple[csr_array, csr_array]:

@@ -1,7 +1,6 @@
 """Share a small system's work by sensor: split by cells, its ranks would wait at every iteration."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.sparse import vstack
@@ -10,18 +9,17 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import MPI, PETSc
 from eegmeg_fenicsx.core.parallel import collectively, concatenated, even_split
 from eegmeg_fenicsx.forward.assembly import from_rows, to_rows
-from eegmeg_fenicsx.forward.solvers.ksp import Hints, Solver
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
+from eegmeg_fenicsx.forward.solvers.ksp import Solver
 
 
 class SensorSplit:
-    """Each rank solves for some of the right-hand sides, with `make(its copy of matrix, *arguments)`."""
+    """Each rank solves for some of the right-hand sides, with the solver of a whole copy that it makes."""
 
-    def __init__(self, matrix: PETSc.Mat, make: Callable[..., Solver], *arguments: Any) -> None:
+    def __init__(self, matrix: PETSc.Mat, make: Callable[[], Solver]) -> None:
         self._comm, self._rows = matrix.comm.tompi4py(), np.diff(matrix.getOwnershipRanges())
-        whole = _whole(matrix)
-        whole.setOption(PETSc.Mat.Option.SPD, True)
         with collectively(self._comm, idle=True):
-            self._own = make(whole, *arguments)
+            self._own = make()
         self.ksp = self._own.ksp
         self.width = self._comm.size * self._comm.allreduce(self._own.width, op=MPI.MIN)
         self._own_rows = np.empty(matrix.local_size[0] * self.width)
@@ -45,12 +43,13 @@ class SensorSplit:
         return rhs
 
 
-def whole_hints(matrix: PETSc.Mat, hints: Hints) -> Hints:
-    """Return the hints for a rank's copy of `matrix`."""
-    stiff = concatenated(matrix.comm.tompi4py(), hints.stiff)
-    return Hints(None if hints.from_linear is None else _whole(hints.from_linear), stiff)
+def whole_hierarchy(shared: Hierarchy) -> Hierarchy:
+    """Give each rank a copy of the levels that the ranks have built together."""
+    matrices, prolongations = ([*map(whole_matrix, each)] for each in (shared.matrices, shared.prolongations))
+    stiff = concatenated(shared.matrices[0].comm.tompi4py(), shared.stiff)
+    return Hierarchy(matrices, prolongations, stiff, shared.quadratic)
 
 
-def _whole(matrix: PETSc.Mat) -> PETSc.Mat:
+def whole_matrix(matrix: PETSc.Mat) -> PETSc.Mat:
     rows = vstack(matrix.comm.tompi4py().allgather(to_rows(matrix)), format="csr")
     return from_rows(MPI.COMM_SELF, rows, matrix.size[1])

@@ -8,8 +8,8 @@ from eegmeg_fenicsx.forward.solvers.flat_cells import flat_cell_solves
 
 
 @pytest.mark.parallel
-def test_exact_solves_solve_exactly_for_cells_on_both_sides_of_a_cut(ball, meg, comm):
-    problem = em.ForwardProblem(ball, meg)
+def test_exact_solves_solve_exactly_for_cells_on_both_sides_of_a_cut(head, meg, comm):
+    problem = em.ForwardProblem(head, meg)
     matrix, stiff = problem.matrix, global_dofs(problem.space)[problem.space.dofmap.list[::60]]
     rng, solved = np.random.default_rng(comm.rank), np.zeros(matrix.local_size[0], bool)
     exact_solves = flat_cell_solves(matrix, stiff)
