@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel.processing
 import numpy as np
@@ -62,14 +63,23 @@ def speed_up() -> None:
 
 
 def speed_up_at(size: float) -> None:
-    """The two sides alternate, since the speed of a shared machine drifts."""
-    rounds = [[measure(size, 7, 1000, ranks) for ranks in (1, 2)] for _ in range(5)]
-    compare(*rounds[0])
+    """The sides alternate, since the speed of a shared machine drifts.
+
+    Two separate jobs at once show what two cores can gain on this work, as they share their memory's speed.
+    """
+
+    def two_jobs() -> list[dict]:
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(lambda _: measure(size, 7, 1000), range(2)))
+
+    rounds = [[measure(size, 7, 1000), measure(size, 7, 1000, 2), *two_jobs()] for _ in range(5)]
+    compare(*rounds[0][:2])
     for parts in (["lead field"], ["chains"], ["lead field", "chains"]):
-        one, two = np.array([[sum(run[part] for part in parts) for run in pair] for pair in rounds]).T
+        one, two, *jobs = np.array([[sum(run[part] for part in parts) for run in runs] for runs in rounds]).T
         low, ratio, high = np.percentile(one / two, [0, 50, 100])
         times = f"{np.median(one):.1f} s on 1 rank, {np.median(two):.1f} s on 2"
-        print(f"{' and '.join(parts)}: {times}, {ratio:.2f} times faster ({low:.2f}–{high:.2f})")
+        apart = f"two separate jobs gain {np.median(2 * one / np.mean(jobs, axis=0)):.2f}"
+        print(f"{' and '.join(parts)}: {times}, {ratio:.2f} times faster ({low:.2f}–{high:.2f}); {apart}")
 
 
 def first_run() -> None:
