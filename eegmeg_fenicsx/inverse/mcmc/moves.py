@@ -22,6 +22,7 @@ from eegmeg_fenicsx.inverse.mcmc.odds import (
     add_source,
     condition,
     guessed_sizes,
+    inlined,
     kernel,
     log_odds,
     workspace,
@@ -127,7 +128,7 @@ def _log_weight(
     return total
 
 
-@kernel
+@inlined
 def _exchange(
     given: Conditioned,
     offer: Offer,
@@ -166,7 +167,7 @@ def _exchange(
     return True
 
 
-@kernel
+@inlined
 def _relocate(
     given: Conditioned, offer: Offer, law: SourceLaw, sources: Sources, count: Index, rng: Generator
 ) -> int:

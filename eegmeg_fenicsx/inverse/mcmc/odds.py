@@ -23,6 +23,8 @@ _REMEMBERED = 61  # candidates whose overlaps are kept; a prime, so that neighbo
 type Index = int | np.int64  # Numba would compile a kernel again for each literal int
 
 kernel = compiled(error_model="numpy", fastmath={"reassoc", "contract"})
+# For large kernels with one caller. Each level of calls compiles all the code beneath it again.
+inlined = compiled(inline="always")
 
 
 class SourceLaw(NamedTuple):
@@ -187,7 +189,7 @@ def guessed_sizes(given: Conditioned, offer: Offer, law: SourceLaw) -> Floats:
     return signal
 
 
-@kernel
+@inlined
 def _factored(given: Conditioned, first: Index, variances: Floats) -> tuple[Floats, Floats]:
     """Return L and D⁻¹ of I + vS = L·D·Lᵀ. With candidates innermost, the loops run in bulk."""
     d, count = len(given.grams), len(variances)
@@ -209,7 +211,7 @@ def _factored(given: Conditioned, first: Index, variances: Floats) -> tuple[Floa
     return lower, inverses
 
 
-@kernel
+@inlined
 def _log_likelihoods(given: Conditioned, first: Index, variances: Floats) -> Floats:
     """Return the log of the factor on the likelihood, for the candidates from `first` on."""
     (columns, d, _), count = given.projections.shape, len(variances)
