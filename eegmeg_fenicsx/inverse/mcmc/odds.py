@@ -143,13 +143,12 @@ def condition(given: Conditioned, offer: Offer, where: Ints, sizes: Floats) -> N
 @kernel
 def add_source(given: Conditioned, offer: Offer, j: Index, size: float) -> None:
     """Update S and Q for one more source, by a step of Cholesky's method for each of its components."""
-    (columns, d, count), slot, first = given.projections.shape, j % _REMEMBERED, 0
+    columns, d, count = given.projections.shape
+    slot, first = j % _REMEMBERED, d * given.taken.sum()
     overlaps = given.overlaps[slot]
     if given.remembered[slot] != j:
         given.remembered[slot] = j
         _set_overlaps(offer, j, overlaps)
-    for i in range(count):
-        first += d * given.taken[i]
     variance = offer.offsets[j] + offer.theta0[j] * np.exp(size)
     given.taken[j] = 1
     given.held[0] |= offer.territories[j]
