@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.noise.calibration import UNKNOWN_NOISE, Calibration, FoundDipole
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, source_radius, spacing
 from eegmeg_fenicsx.inverse.problem import CheckedInput
@@ -64,7 +64,7 @@ def with_doubts[R: Result](result: R, given: CheckedInput, dipoles: Sequence[Fou
     if result.verdict == "sources":
         doubts += _implausible_moment(result) + _marginal(result)
     for doubt in doubts:
-        log.warning(doubt)
+        warn(doubt)
     return replace(result, warnings=(*doubts, *result.warnings))
 
 

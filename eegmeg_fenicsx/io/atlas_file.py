@@ -12,7 +12,7 @@ from eegmeg_fenicsx.anatomy.area_names import Area, holds_sources, plain_area
 from eegmeg_fenicsx.anatomy.atlases import Atlas
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.area_table import read_area_names
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.reading import FileError, reading, suffix
@@ -72,7 +72,7 @@ def _names_of(path: Path, numbers: list[int]) -> dict[int, str]:
                 f"{table} counts the areas from 0, and {path} from 1. Add 1 to the table's numbers."
             )
         if unnamed:
-            log.warning(
+            warn(
                 f"{table} has no name for {len(unnamed)} of the {len(numbers)} numbers in {path}, such as "
                 f"{unnamed[0]}. Check that it is this atlas's table."
             )
@@ -83,11 +83,9 @@ def _names_of(path: Path, numbers: list[int]) -> dict[int, str]:
     # FreeSurfer numbers any other parcellation from 1000 too, and its areas must not get these names.
     cortical = max(numbers, default=0) > _FIRST_OF_THE_CORTEX
     if suffix(path) in (".mgz", ".mgh") and cortical and names.keys() >= set(numbers):
-        log.warning(
-            f"The numbers in {path} are taken as those of FreeSurfer's atlases. If they are not, {advice}"
-        )
+        warn(f"The numbers in {path} are taken as those of FreeSurfer's atlases. If they are not, {advice}")
         return names
-    log.warning(f"The areas of {path} go by their numbers. For names, {advice}")
+    warn(f"The areas of {path} go by their numbers. For names, {advice}")
     return {}
 
 
@@ -125,7 +123,7 @@ def _frame_of(image: Any, path: Path) -> str:
     if _frame_code(image) == _MNI_CODE or _on_a_standard_grid(image.affine, image.shape):
         return MNI
     if _frame_code(image) != _SCANNER_CODE:
-        log.warning(
+        warn(
             f"{path} does not say which space it is in, and is taken to lie on the person's own MRI. Put "
             "'MNI' in its name if it is in MNI space, or 'space-T1w' if this is right."
         )

@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import collected
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import Comm, collectively, concatenated, from_root, or_world
 from eegmeg_fenicsx.inverse.courses import inverse_kernel
@@ -26,7 +27,6 @@ from eegmeg_fenicsx.pipeline.data.noise.sources import NoiseSource
 from eegmeg_fenicsx.pipeline.data.prepare import prepare
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
 from eegmeg_fenicsx.pipeline.data.signals.band import Band
-from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 _CLASSES = {"surface": "{}SourceEstimate", "mixed": "Mixed{}SourceEstimate"}
 
@@ -88,7 +88,7 @@ def apply_inverse(
     bads = [] if isinstance(forward, LeadField | None) else forward["info"]["bads"]
     window = _closed("window", window or (None if band else (None, None)), evoked)
     baseline = _closed("baseline", baseline, evoked)
-    with recorded_warnings() as warned:
+    with collected() as warned:
         warn_of_shielding(evoked.info, "The recording")
         with collectively(lead.comm):
             noise, ica = as_noise(noise_cov), as_ica(ica)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_folder
 from eegmeg_fenicsx.viz.drawing.colours import Scale
@@ -55,10 +55,10 @@ def _write(folder: Path, runs: list[Findings], anatomy: Anatomy) -> list[Path]:
         images = iter(_render(_scenes(runs, anatomy), _SECONDS_A_RUN * len(runs)))
     except subprocess.SubprocessError as error:
         complaint = (getattr(error, "stderr", None) or b"").decode(errors="replace").strip()
-        log.warning(
+        warn(
             "No pictures were made, because PyVista cannot render here. On Debian or Ubuntu, install "
-            "libosmesa6. The numerical results are not affected. Its last words: %s",
-            complaint.splitlines()[-1] if complaint else type(error).__name__,
+            "libosmesa6. The numerical results are not affected. Its last words: "
+            + (complaint.splitlines()[-1] if complaint else type(error).__name__)
         )
         return []
 

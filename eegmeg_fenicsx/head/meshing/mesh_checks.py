@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import TetMesh
 from eegmeg_fenicsx.head.meshing.surface_checks import place
@@ -70,7 +71,7 @@ def _without_spare_nodes(mesh: TetMesh, name: str) -> TetMesh:
     new = np.append(True, np.diff(mesh.points[order], axis=0).any(axis=1))
     if new.all():
         return mesh
-    log.warning(f"{name}: {(~new).sum()} nodes lay exactly on others and were joined with them.")
+    warn(f"{name}: {(~new).sum()} nodes lay exactly on others and were joined with them.")
     original = np.empty_like(order)
     original[order] = order[new][np.cumsum(new) - 1]
     mesh = replace(mesh, cells=original[mesh.cells])
@@ -130,7 +131,7 @@ def _without_islands(mesh: TetMesh, volumes: Floats, name: str) -> TetMesh:
             f"the mesh has {found}, which no current can reach. Remove them, or mesh the tissues together "
             "so that they share nodes."
         )
-    log.warning(f"{name}: dropped {found}, which no current can reach.")
+    warn(f"{name}: dropped {found}, which no current can reach.")
     tensors = None if mesh.tensors is None else mesh.tensors[kept]
     mesh = replace(mesh, cells=mesh.cells[kept], tags=mesh.tags[kept], tensors=tensors)
     return _with_nodes(mesh, labels[:nodes] == main)

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.meshing.crossings import find_crossings
 
@@ -63,7 +63,7 @@ def mended(surface: Surface) -> Surface:
     if _turned(surface, turn).volume() < 0:
         turn = ~turn
     if turn.any():
-        log.warning(f"{surface.name}: {turn.sum()} of {count} triangles faced inward and were turned.")
+        warn(f"{surface.name}: {turn.sum()} of {count} triangles faced inward and were turned.")
     return _turned(surface, turn)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.meshing import surface_checks
 from eegmeg_fenicsx.head.meshing.crossings import find_crossings
@@ -105,7 +105,7 @@ def _change(before: Surface, after: Surface) -> Floats:
 def _tell(before: Surface, after: Surface) -> None:
     if count := int((before.points != after.points).any(axis=1).sum()):
         change = _change(before, after)
-        log.warning(
+        warn(
             f"{before.name} crossed itself or the next surface, and was mended: {count} of its "
             f"{len(change):,} nodes moved, which changed it by at most {1e3 * change.max():.1f} mm, near "
             f"{surface_checks.place(before.points[change.argmax()])}."

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Ints
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface
@@ -96,7 +97,7 @@ def _require_brain_in_skull(grid: Grid, labels: Ints, skull: Bools, names: dict[
         raise ValueError(f"{share:.0%} of the brain lies outside the skull. Give all surfaces in one frame.")
     # White matter may leave the skull, as the spinal cord.
     if (beyond := grey & ~skull).any():
-        log.warning(
+        warn(
             f"{grid.millilitres(beyond):.2g} mL of grey matter lie outside the skull, around "
             f"{grid.middle(beyond)}, and leave a hole in it. Look at the leaks with eegmeg check."
         )

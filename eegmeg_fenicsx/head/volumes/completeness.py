@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume
 from eegmeg_fenicsx.head.meshing.surface_checks import place
@@ -40,19 +40,17 @@ def require_whole_head(volume: LabelVolume, contacts: Floats) -> None:
         # Lower down, every head is cut somewhere.
         area, middle = _largest_patch(views, skull + csf, transformed(volume.affine, sample.mean(axis=0))[2])
         if area > _LARGEST_CUT:
-            log.warning(
+            warn(
                 f"The scalp is missing over {1e4 * area:.0f} cm² near {middle}, as when an MRI's edge cuts "
                 "the head. The potentials of electrodes there would be wrong."
             )
     lacking = [name for name, tags in (("skull", skull), ("scalp", scalp)) if not tags]
     # A tissue under a name of the user's own, such as "diploe", may be what seems to lack.
     if lacking and volume.names.keys() <= tissues.SIMNIBS_NAMES.keys():
-        log.warning(
-            f"The head has no {' and no '.join(lacking)}. That serves MEG, but its EEG would be wrong."
-        )
+        warn(f"The head has no {' and no '.join(lacking)}. That serves MEG, but its EEG would be wrong.")
     size = 8 * len(sample) * volume.voxel_volume
     if grey and white and not _BRAIN_SIZES[0] < size < _BRAIN_SIZES[1]:
-        log.warning(
+        warn(
             f"The brain has {1e6 * size:,.0f} mL, where an adult's has about 1,200. If it is a person's, "
             "check the size of the voxels in the file's header."
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Ints
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface
 from eegmeg_fenicsx.head.meshing.surface_checks import closed
 from eegmeg_fenicsx.head.volumes.shells import CSF, GREY, USUAL_SKULL, WHITE, layered_head
@@ -61,9 +61,7 @@ def subject_volume(
     grid = Grid.around(points, _MILLIMETRE if aseg is None else aseg.affine)
     numbers = np.zeros(grid.shape, np.int32) if aseg is None else grid.taken(aseg.labels, aseg.affine)
     if aseg is None:
-        log.warning(
-            "Without mri/aseg.mgz, the cerebellum is taken as CSF, and the ventricles as white matter."
-        )
+        warn("Without mri/aseg.mgz, the cerebellum is taken as CSF, and the ventricles as white matter.")
     elif not np.isin(_CEREBRAL_WHITE[:2], aseg.labels).all():
         raise ValueError("its aseg lacks the white matter, 2 and 41. Let FreeSurfer's recon-all finish.")
     brain = _tissues(numbers)
@@ -75,7 +73,7 @@ def subject_volume(
                 brain[cerebrum & grid.inside(closed(surfaces[side]))] = tissue
     inner, *outer = map(closed, layers)
     if len(outer) == 1:
-        log.warning(f"bem/ has no outer skull, so the skull is taken to be {1e3 * USUAL_SKULL:g} mm thick.")
+        warn(f"bem/ has no outer skull, so the skull is taken to be {1e3 * USUAL_SKULL:g} mm thick.")
     return layered_head(
         grid, brain, inner, outer[-2] if len(outer) > 1 else None, outer[-1] if outer else None
     )

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume
 
@@ -22,7 +22,7 @@ def require_order(volume: LabelVolume, contacts: Floats) -> None:
         raise ValueError(
             f"{fault}. Check --labels against the program that made the volume, and that no layer is missing."
         )
-    log.warning(f"In this head, {fault}. Check --labels, and look at the slices of eegmeg check.")
+    warn(f"In this head, {fault}. Check --labels, and look at the slices of eegmeg check.")
 
 
 def simnibs_doubt(volume: LabelVolume, contacts: Floats) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Ints
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface
 from eegmeg_fenicsx.head.volumes.voxelize import Grid
@@ -75,7 +76,7 @@ def _require_inside(grid: Grid, inner: Bools, outer: Bools, inner_name: str, out
     )
     if share > _LARGEST_OVERLAP:
         raise ValueError(f"{fault} {remedy}")
-    log.warning(f"{fault[0].upper()}{fault[1:]} {remedy}")
+    warn(f"{fault[0].upper()}{fault[1:]} {remedy}")
 
 
 def _widened(grid: Grid, mask: Bools, needed: Bools, told: str, note: Callable[[str], None]) -> Bools:

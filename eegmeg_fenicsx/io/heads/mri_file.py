@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from eegmeg_fenicsx.anatomy.frames import HEAD, MNI, NOSE_FIRST, SCANNER_RAS, SURFACE_RAS, Frames
 from eegmeg_fenicsx.anatomy.mri import MriGeometry
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads.mni_files import read_to_mni
@@ -89,7 +90,7 @@ def tied_to_mri(
         image = load_volume(path)
         if frames.matrix(SCANNER_RAS) is None and frames.matrix(SURFACE_RAS) is None:
             if frames.own in (HEAD, NOSE_FIRST):
-                log.warning(
+                warn(
                     f"The head's frame is set by its fiducials, so its place in {path} is not known. "
                     "Export the head in the MRI's own coordinates."
                 )
@@ -107,7 +108,7 @@ def tied_to_mri(
     elif geometry.is_conformed:
         gap = np.linalg.norm((to_scanner @ np.linalg.inv(to_surface) - shift)[:3, 3])
         if gap > _SAME_CENTRE:
-            log.warning(
+            warn(
                 f"The centre of {path} is {1e3 * gap:.0f} mm from that of the MRI that the head was made "
                 "from. Check that it is the same person's, from the same session."
             )
@@ -126,7 +127,7 @@ def with_mni(frames: Frames, subject: Subject) -> Frames:
     try:
         to_mni = read_to_mni(subject.to_mni)
     except FileError as error:
-        log.warning(f"The head has no MNI coordinates. {error}")
+        warn(f"The head has no MNI coordinates. {error}")
         return frames
     log.info(f"MNI coordinates follow {subject.to_mni}.")
     return frames.linked(MNI, to_mni @ to_scanner)
@@ -150,7 +151,7 @@ def _frame_on(image: Any, path: Path, points: Floats | None) -> str:
             if contrast[best] > max(_LEAST_CONTRAST, _CLEAR_LEAD * contrast[rival]):
                 log.info(f"The head's files do not name their frame. It fits {path} in {best}.")
                 return best
-    log.warning(
+    warn(
         f"The head's frame is not known, and is taken as the {usual} of {path}, which is {1e3 * gap:.0f} mm "
         f"from its {other}. Look at the head on that MRI with eegmeg check --mri."
     )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS, SURFACE_RAS, Frames
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import LabelVolume
@@ -57,14 +58,14 @@ def read_volume_files(
             labels, names = _from_maps(paths, arrays, given or {})
         metres = _unit(paths[0], first, labels, unit)
     if is_mirrored_in_qform(first):
-        log.warning(
+        warn(
             f"The sform and the qform of {paths[0]} are mirror images, so its left and right are in doubt. "
             "The sform is used. Copy the header of the MRI that it was made from."
         )
     geometry = geometry_of(first, metres)
     frames = Frames(MNI, {SCANNER_RAS: np.eye(4)}) if says_mni(first) else Frames(SCANNER_RAS)
     if np.array_equal(first.affine, np.eye(4)):
-        log.warning(
+        warn(
             f"The affine of {paths[0]} is the identity, as when a script saves a bare array. Its voxels may "
             "not be 1 mm, and left and right may be swapped. Save it with the affine of its MRI."
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import mne
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import FileError, reading
 from eegmeg_fenicsx.io.recordings.contents import Contents
@@ -62,7 +63,7 @@ def with_sidecars(path: Path, contents: Contents, unit: str | None, *, electrode
     except FileError as error:
         if not re.search("no electrode with a position|no row with three", str(error)):
             raise
-    log.warning(f"{table} gives no positions, so it is not used.")
+    warn(f"{table} gives no positions, so it is not used.")
     return contents
 
 

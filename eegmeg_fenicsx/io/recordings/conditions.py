@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import mne
 
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.sensors.labels import listed
 
@@ -105,7 +105,7 @@ def _by_position(path: str, position: int, labels: list[str]) -> list[int]:
         return []
     numbered = [label for label in labels if re.search(rf"(?<![\d.(]){position}(?![\d.])", label)]
     if numbered and labels[position] not in numbered:
-        log.warning(
+        warn(
             f"Averages are counted from 0, so --condition {position} is '{labels[position]}' of {path}. "
             f"For '{numbered[0]}', give that name."
         )

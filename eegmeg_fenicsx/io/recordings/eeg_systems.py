@@ -12,6 +12,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials, split_trials
 from eegmeg_fenicsx.io.sensors import info_points
@@ -105,7 +106,7 @@ def _read_neuroscan_of_unknown_width(path: Path) -> mne.io.BaseRaw:
     data = raw.get_data(stop=min(raw.n_times, 5000))
     next_one, next_but_one = (np.abs(data[:, lag:] - data[:, :-lag]).mean() for lag in (1, 2))
     bits = 32 if next_one > 1.1 * next_but_one else 16
-    log.warning(f"{path} does not say how wide its samples are. By their course they have {bits} bits.")
+    warn(f"{path} does not say how wide its samples are. By their course they have {bits} bits.")
     return mne.io.read_raw_cnt(path, data_format="int32", recompute_n_samples=True) if bits == 32 else raw
 
 

@@ -13,6 +13,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import HEAD, MNI, SCANNER_RAS, UNKNOWN, Frames
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io import units
 from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials
@@ -150,7 +151,7 @@ def _coils(path: Path, grad: Structure) -> dict[str, tuple[str, int, Floats]]:
         raise ValueError("its grad is of an old FieldTrip; update it with ft_datatype_sens")
     balance = grad.get("balance", {}).get("current", "none")
     if applied := [step for step in _strings(balance) if step != "none"]:
-        log.warning(
+        warn(
             f"{path}: the lead field lacks FieldTrip's '{applied[0]}' mixing of the MEG channels, so "
             "sources may be misplaced. Give the system's own file, or data from before that step."
         )

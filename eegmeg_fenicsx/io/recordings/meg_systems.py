@@ -11,6 +11,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import Frames
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import FileError, reading, suffix
 from eegmeg_fenicsx.io.recordings.contents import Contents
@@ -47,7 +48,7 @@ def read_kit(path: Path, given: Sequence[Path]) -> Contents:
     if misfit > _WRONG_FIT:
         raise FileError(f"{found} That is too poor. Give this session's files with --markers.")
     if misfit > _DOUBTFUL_FIT:
-        log.warning(f"{found} That is poor, so check that they are this session's.")
+        warn(f"{found} That is poor, so check that they are this session's.")
     else:
         log.info(found)
     return contents
@@ -148,5 +149,5 @@ def read_fil(path: Path) -> Contents:
         for point in raw.info["dig"]:
             point["coord_frame"] = FIFF.FIFFV_COORD_HEAD  # MNE has moved them there, but not said so
         return Contents(raw=raw)
-    log.warning(f"{path} has no coordsystem.json with fiducials, so the frame of its sensors is unknown.")
+    warn(f"{path} has no coordsystem.json with fiducials, so the frame of its sensors is unknown.")
     return Contents(raw=raw, points=replace(points_of(raw.info, str(path)), frames=Frames()))

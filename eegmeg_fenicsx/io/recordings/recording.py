@@ -12,6 +12,7 @@ from typing import Any, Literal
 import mne
 import numpy as np
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.fif import read_header
@@ -229,7 +230,7 @@ def open_recording(
 
 def warn_of_shielding(info: mne.Info, label: str) -> None:
     if info.get("maxshield") and info_points.channels(info, *info_points.MEG_KINDS):
-        log.warning(
+        warn(
             f"{label} was recorded with active shielding and is not Maxwell-filtered, so its MEG is "
             "distorted and sources may be misplaced. Filter it with mne.preprocessing.maxwell_filter."
         )

@@ -8,7 +8,7 @@ from mne.io.constants import FIFF
 from scipy.sparse import eye_array
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.fif import require_fif
 from eegmeg_fenicsx.io.reading import reading
@@ -23,8 +23,8 @@ def read_source_spaces(path: PathLike) -> mne.SourceSpaces:
         spaces = mne.read_source_spaces(path, verbose="error")
         points = used(spaces, "rr")
         if len(points) > 50 and (size := extent(points)) < 0.001:
-            log.warning(
-                f"Warning: all {len(points)} points of {path} lie within {1e3 * size:.2f} mm, as if they "
+            warn(
+                f"All {len(points)} points of {path} lie within {1e3 * size:.2f} mm, as if they "
                 "were converted to metres twice. They are used as they are, but can localize nothing."
             )
     return spaces

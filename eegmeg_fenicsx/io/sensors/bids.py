@@ -8,6 +8,7 @@ from pathlib import Path
 from eegmeg_fenicsx.anatomy import frames
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.text import read_text
@@ -48,7 +49,7 @@ def read_coordinate_system(electrodes: Path) -> CoordinateSystem:
         if set(p.name.split("_")[:-1]) <= entities
     ]
     if not sidecars:
-        log.warning(f"{electrodes} has no coordsystem.json beside it, so its axes are taken as they are.")
+        warn(f"{electrodes} has no coordsystem.json beside it, so its axes are taken as they are.")
         return CoordinateSystem()
     with reading(max(sidecars, key=lambda path: len(path.name)), "a BIDS coordinate system") as path:
         fields = {key.strip().lower(): value for key, value in json.loads(read_text(path)).items()}
@@ -61,7 +62,7 @@ def read_coordinate_system(electrodes: Path) -> CoordinateSystem:
         if unit not in (*METRES, "n/a"):
             raise ValueError(f"its unit is '{unit}', where m, cm or mm is needed")
         if system == "n/a":
-            log.warning(f"{path} names no coordinate system, so the axes are taken as they are.")
+            warn(f"{path} names no coordinate system, so the axes are taken as they are.")
         elif system in _ALS_SYSTEMS:
             log.info(f"{path}: x points to the nose and y to the left, so the axes are turned to RAS.")
         fiducials = None

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.sensors.digitization import Digitization
 from eegmeg_fenicsx.io.sensors.electrode_table import without_summaries
@@ -54,9 +54,7 @@ def lone_landmarks(path: Path, names: Sequence[str], *, complete: bool) -> list[
     """Return the landmarks among would-be electrodes, and warn if they are not a `complete` set."""
     landmarks = list(filter(is_landmark, names))
     if landmarks and not complete:
-        log.warning(
-            f"{path} has {listed(landmarks)}, but not all of LPA, Nasion and RPA, so they are not used."
-        )
+        warn(f"{path} has {listed(landmarks)}, but not all of LPA, Nasion and RPA, so they are not used.")
     return landmarks
 
 

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.table import MISSING, Row, Table, is_numeric, read_table, require_one_decimal_mark
@@ -138,9 +139,7 @@ def without_summaries(rows: list[Row]) -> list[Row]:
     for row in rows:
         words = [cell for cell in row.cells if cell and not is_numeric(cell)]
         if len(rows) > 1 and _SUMMARY.fullmatch(_plain("".join(words))):
-            log.warning(
-                f"{row.path}, line {row.line}: '{' '.join(words)}' is no electrode, so it is left out."
-            )
+            warn(f"{row.path}, line {row.line}: '{' '.join(words)}' is no electrode, so it is left out.")
         else:
             kept.append(row)
     return kept or rows

@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import HEAD, UNKNOWN, Frames
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.sensors.digitization import NOSE_FIRST_TO_RAS, USUAL_RADIUS, Digitization
@@ -99,7 +100,7 @@ def mend_unit(info: mne.Info, label: str) -> None:
     cap, marks, shape = map(_length_of_unit, (points.points(), fiducials, points.head_shape))
     if cap == 1:
         return
-    log.warning(f"{label} has positions that are not in metres. By their size, its unit is {1e3 * cap:g} mm.")
+    warn(f"{label} has positions that are not in metres. By their size, its unit is {1e3 * cap:g} mm.")
     mended = replace(
         points,
         electrodes={name: cap * position for name, position in points.electrodes.items()},
@@ -236,9 +237,7 @@ def paired(names: list[str], label: str, given: Digitization) -> dict[str, str]:
                 f"{len(wanted)} of {label} ({listed(wanted, 3) or 'it has none'}). "
                 "Give positions with the recording's names."
             )
-        log.warning(
-            f"{label} and {given.label} name their electrodes differently, so they are paired by {how}."
-        )
+        warn(f"{label} and {given.label} name their electrodes differently, so they are paired by {how}.")
     # A net's vertex is VREF, Cz or the last number, depending on the program.
     spare = [name for name in theirs if name not in pairs.values()]
     vertex = f"e{len(pairs) + 1}"

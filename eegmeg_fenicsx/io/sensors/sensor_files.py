@@ -11,7 +11,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import HEAD, Frames
 from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.recordings.recording import Recording, open_recording
@@ -113,7 +113,7 @@ class SensorFile:
         cause = f"{self.label} has intracranial contacts, which an MNE forward solution cannot hold"
         if not self.names("eeg", *MEG_KINDS):
             raise FileError(f"{cause}. Write a .h5 file.")
-        log.warning(f"{cause}. Left out: {listed(contacts)}.")
+        warn(f"{cause}. Left out: {listed(contacts)}.")
         return replace(self, info=mne.pick_info(self.info, self.picks("eeg", "ref_meg", *MEG_KINDS)))
 
     def head_shape(self) -> Floats:
@@ -218,7 +218,7 @@ def _by_names(info: mne.Info, label: str, only: str | None) -> SensorFile:
     else:
         electrodes = {n: montage.electrodes[m] for n, m in info_points.paired(names, label, montage).items()}
     _report_unplaced(label, [ch["ch_name"] for ch in channels(info, "eeg", *CONTACT_KINDS)], list(electrodes))
-    log.warning(
+    warn(
         f"{label} has no electrode positions, so the standard ones of their names are taken, as in "
         f"{'the 10-05 system' if cap == caps.TEN_FIVE else cap}. If you have measured ones, give --positions."
     )
@@ -227,7 +227,7 @@ def _by_names(info: mne.Info, label: str, only: str | None) -> SensorFile:
 
 def _report_unplaced(label: str, names: list[str], placed: list[str]) -> None:
     if unplaced := [name for name in names if name not in placed and not body_signal(name)]:
-        log.warning(f"{label}: left out, for lack of a position: {listed(unplaced)}.")
+        warn(f"{label}: left out, for lack of a position: {listed(unplaced)}.")
 
 
 def _require_head_position(info: mne.Info, label: str, *, has_eeg: bool) -> None:

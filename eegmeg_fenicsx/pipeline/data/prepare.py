@@ -7,6 +7,7 @@ from typing import Any, cast
 import mne
 import numpy as np
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root, summed
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.recordings.times import Span
@@ -150,7 +151,7 @@ def _in_band(prepared: Prepared, rhythm: Rhythm) -> Prepared:
     )
     prepared.whole.comment = name = f"{rhythm.band[0]:g} to {rhythm.band[1]:g} Hz"
     if not data.size:
-        log.warning(f"Nothing from {name} rises above the noise.")
+        warn(f"Nothing from {name} rises above the noise.")
         data = np.zeros((len(data), 1))
     return replace(prepared, data=data, noise=noise, window=rhythm.window, band=rhythm.band)
 

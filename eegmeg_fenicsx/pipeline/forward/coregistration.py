@@ -9,9 +9,9 @@ import ufl
 
 from eegmeg_fenicsx.anatomy.frames import MESH, UNSCALED
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.compat import cpp_object
 from eegmeg_fenicsx.core.parallel import from_root, summed
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.conductivity import cellwise_function
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.io.reading import concerning
@@ -66,7 +66,7 @@ def _place(
     if strays := find_strays(target, sensors, placement):
         kept = sensors.without(strays)
         if find_fault(target, kept, placement) is None:
-            log.warning(f"{sensors.label}: left out, for a position far from the scalp: {listed(strays)}.")
+            warn(f"{sensors.label}: left out, for a position far from the scalp: {listed(strays)}.")
             sensors, placement = kept, replace(placement, left_out=strays)
     fault = placement.fault or find_fault(target, sensors, placement)
     report(target, sensors, placement)

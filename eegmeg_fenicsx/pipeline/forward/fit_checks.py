@@ -3,6 +3,7 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.proximity import nearest_points
 from eegmeg_fenicsx.io.sensors.sensor_files import MEG_KINDS, SensorFile, listed
@@ -98,17 +99,15 @@ def report(target: Target, sensors: SensorFile, placement: Placement) -> None:
         if np.abs(scales - 1).max() > 1e-3:
             log.info("The {} was scaled by {:.3f}, {:.3f} and {:.3f} along x, y and z.".format(what, *scales))
     if _has_odd_proportions(placement):
-        log.warning(
-            f"The points of {sensors.label} do not have a head's proportions. Check how they were made."
-        )
+        warn(f"The points of {sensors.label} do not have a head's proportions. Check how they were made.")
     if placement.caution is not None:
-        log.warning(placement.caution)
+        warn(placement.caution)
     if names := sensors.names("eeg"):
         distances = alignment.heights(scalp, placement.electrodes(sensors))
         log.info(f"{len(names)} electrodes, to be projected, lie {alignment.describe(distances, names)}.")
         far = np.array(names)[np.abs(distances) > alignment.USUAL_DISTANCE].tolist()
         if far and (placement.cap_scales == 1).all():  # a standard net's rim never fits
-            log.warning(f"Unusually far from the scalp: {listed(far)}.")
+            warn(f"Unusually far from the scalp: {listed(far)}.")
     if names := sensors.names(*MEG_KINDS):
         above = 1e3 * alignment.heights(scalp, placement.coils(sensors))
         log.info(f"{len(names)} MEG sensors lie {above.min():.0f} to {above.max():.0f} mm from the scalp.")

@@ -9,6 +9,7 @@ from typing import Any, Self
 import mne
 import numpy as np
 
+from eegmeg_fenicsx.core.cautions import collected
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root, or_world
 from eegmeg_fenicsx.forward.transfer import compute_lead_field
 from eegmeg_fenicsx.head.geometry import Surface
@@ -30,7 +31,6 @@ from eegmeg_fenicsx.pipeline.forward.sensor_source import sensors_of
 from eegmeg_fenicsx.pipeline.forward.sources import make_sources
 from eegmeg_fenicsx.pipeline.heads.opening import is_template
 from eegmeg_fenicsx.pipeline.heads.read import read_head
-from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ def make_forward(
         tolerance=tolerance,
         petsc_options=petsc_options,
     )
-    with recorded_warnings() as said:
+    with collected() as said:
         sensors = from_root(head.comm, lambda: sensors_of(info, options).for_mne_forward())
         registration = None if trans is None else from_root(head.comm, lambda: read_registration(trans))
         head, placement = coregister(head, sensors, registration, stretch=False)

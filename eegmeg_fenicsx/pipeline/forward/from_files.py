@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from eegmeg_fenicsx.core.cautions import collected
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root, or_world
 from eegmeg_fenicsx.core.waiting import while_waiting
 from eegmeg_fenicsx.io.atomic import PathLike, check_writable
@@ -27,7 +28,6 @@ from eegmeg_fenicsx.pipeline.forward.sensor_source import SensorSource, registra
 from eegmeg_fenicsx.pipeline.heads.conductivities import require_conductivities
 from eegmeg_fenicsx.pipeline.heads.meshing import mesh_head
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, open_head
-from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 if TYPE_CHECKING:
     from eegmeg_fenicsx.pipeline.forward.forward_model import ForwardModel
@@ -51,7 +51,7 @@ def build_forward(
         as_fif: Keep to what an MNE forward solution can hold.
     """
     comm = or_world(comm)
-    with recorded_warnings() as said:
+    with collected() as said:
         # All that is quick comes first, so that a fault does not wait for the mesh.
         channels, registration = from_root(
             comm, lambda: (sensors_of(sensors, options), registration_of(options))

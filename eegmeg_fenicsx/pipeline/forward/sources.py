@@ -6,6 +6,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import SURFACE_RAS, UNKNOWN
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.sources.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.sources.raviart_thomas import RaviartThomasSources
@@ -63,13 +64,13 @@ def _to_mesh(spaces: mne.SourceSpaces, head: HeadModel, placement: Placement, la
     )
     # Folders get renamed, so only a mix of the average and a person is surely a mistake.
     if theirs and ours and theirs.startswith("fsaverage") != ours.startswith("fsaverage"):
-        log.warning(f"{label} was made for {theirs}, but the head is that of {ours}. Give the head's own.")
+        warn(f"{label} was made for {theirs}, but the head is that of {ours}. Give the head's own.")
     if spaces[0]["coord_frame"] == FIFF.FIFFV_COORD_HEAD:
         return placement.head_to_mesh
     if (to_surface := head.frames.matrix(SURFACE_RAS)) is not None:
         return np.linalg.inv(to_surface)
     if head.frames.own != UNKNOWN:
-        log.warning(
+        warn(
             f"No transform is known from the frame of {label} (surface RAS) to the head's "
             f"({head.frames.own}). They are taken to be the same, which may be centimetres off. "
             "Give the head's MRI with --mri."

@@ -8,6 +8,7 @@ import numpy as np
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS
 from eegmeg_fenicsx.anatomy.mri import mni152_file
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root, or_world
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head import tissues
@@ -80,13 +81,13 @@ def _inspect(file: HeadFile, slices: Path) -> None:
     text, doubts = describe_anatomy(file.mesh, borders)
     log.info(text)
     for doubt in doubts:
-        log.warning(doubt)
+        warn(doubt)
     figure = tissue_figure(file.mesh, borders, file.origin.label, file.axes, _mri_of(file))
     try:
         with atomic_file(slices) as draft:
             figure.savefig(draft)
     except OSError as error:  # the report above is still of use in a folder that may not be written
-        log.warning(f"{error} --slices names the file.")
+        warn(f"{error} --slices names the file.")
     else:
         log.info(f"Wrote {slices}.")
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head import tissues
@@ -70,13 +71,13 @@ def _from_volume(file: HeadFile, volume: LabelVolume, size: float | None) -> Hea
 
 def _checked(mesh: TetMesh, name: str, size: float | None) -> TetMesh:
     if size is not None:
-        log.warning(f"{name} is a volume mesh already, so it keeps its own cell size.")
+        warn(f"{name} is a volume mesh already, so it keeps its own cell size.")
     work = f"Checking the {len(mesh.cells):,} cells of {name}"
     require_memory(MPI.COMM_SELF, _BYTES_PER_CELL * len(mesh.cells), work, "Use a coarser mesh.")
     mesh = mesh_checks.mended(mesh, name)
     mesh = replace(mesh, names=mesh.names or tissues.simnibs_names(mesh))
     if {"electrode", "gel"} & set(mesh.names.values()):
-        log.warning(
+        warn(
             f"{name} has stimulation electrodes and gel, which conduct and so change the EEG. If they were "
             "not worn in the recording, give the mesh of the m2m folder."
         )
@@ -94,7 +95,7 @@ def _from_surfaces(file: HeadFile, size: float | None) -> HeadFile:
         except ValueError as error:
             if not may_overlap:
                 raise
-            log.warning(f"{str(error).split('. ')[0]}, so the surfaces are filled with voxels instead.")
+            warn(f"{str(error).split('. ')[0]}, so the surfaces are filled with voxels instead.")
     if surfaces is None:
         return _from_volume(file, compartments.compartment_volume(file.surfaces, named), size)
     by_name = dict(zip((surface.name for surface in file.surfaces), named, strict=True))
@@ -112,8 +113,8 @@ def _layer_names(surfaces: list[Surface], own: list[str | None], told: bool) -> 
     remedy = "Give the inner skull, outer skull and scalp, or name each file's tissue with --labels."
     for tag, (surface, tissue) in enumerate(zip(surfaces, own, strict=True), 1):
         if tissue in ("white", "skull", "scalp") and names.get(tag, tissue) != tissue:
-            log.warning(f"{surface.name} is taken as the {names[tag]}, despite its name. {remedy}")
+            warn(f"{surface.name} is taken as the {names[tag]}, despite its name. {remedy}")
             return names
     if len(surfaces) == 1 and surfaces[0].volume() > _LARGEST_BRAIN:
-        log.warning(f"{surfaces[0].name} is taken as the brain, but is as large as a scalp. {remedy}")
+        warn(f"{surfaces[0].name} is taken as the brain, but is as large as a scalp. {remedy}")
     return names

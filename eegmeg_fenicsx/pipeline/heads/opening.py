@@ -13,7 +13,7 @@ from eegmeg_fenicsx.anatomy.mri import (
 )
 from eegmeg_fenicsx.anatomy.origin import Origin
 from eegmeg_fenicsx.core.arrays import transformed
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.meshing import from_template
 from eegmeg_fenicsx.head.volumes.labels import Labels, parse_labels
@@ -127,6 +127,6 @@ def _with_readable_mri(subject: Subject) -> Subject:
         if subject.mri is not None:
             read_geometry(subject.mri)
     except FileError as error:
-        log.warning(f"The subject's MRI is not used. {error}")
+        warn(f"The subject's MRI is not used. {error}")
         return replace(subject, mri=None)
     return subject

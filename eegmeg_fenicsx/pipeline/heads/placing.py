@@ -15,6 +15,7 @@ from eegmeg_fenicsx.anatomy.mri import (
 )
 from eegmeg_fenicsx.anatomy.origin import Origin
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume
@@ -42,9 +43,7 @@ def freesurfer_outline(file: HeadFile, folder: folders.FreeSurferHead) -> HeadFi
         )
     if len(surfaces) == 1:
         lacks = "outer skull" if len(folder.layers) == 2 else "scalp"
-        log.warning(
-            f"bem/ has no {lacks}, so the head ends at the inner skull. That serves MEG, but not EEG."
-        )
+        warn(f"bem/ has no {lacks}, so the head ends at the inner skull. That serves MEG, but not EEG.")
     origin = Origin("tissues" if folder.has_brain else "shells")
     return replace(file, surfaces=surfaces, frames=frames, origin=origin)
 
@@ -63,7 +62,7 @@ def volume_in_frame(file: HeadFile, volume: LabelVolume, path: PathLike, mri: Pa
     # A cropped or resliced volume has another centre than the subject's MRI, which defines the frame.
     defining = geometry if geometry.is_conformed or mri is None else read_geometry(mri)
     if mri is None and geometry.has_freesurfer_axes and not geometry.is_conformed:
-        log.warning(
+        warn(
             f"{path} is no cube, so it may have been cropped. Its surface RAS is then not the subject's, and "
             "a -trans.fif would put the sensors in a wrong place. Give the subject's T1.mgz as --mri."
         )
@@ -124,7 +123,7 @@ def _marked_fiducials(subject: Subject, frames: Frames) -> Floats | None:
     try:
         points = read_registration(subject.fiducials).fiducials
     except FileError as error:
-        log.warning(f"The subject's fiducials are not used. {error}")
+        warn(f"The subject's fiducials are not used. {error}")
         return None
     log.info(f"The head's fiducials are those of {subject.fiducials}.")
     return None if points is None else transformed(np.linalg.inv(to_theirs), points)

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from eegmeg_fenicsx.anatomy.atlases import Atlas
 from eegmeg_fenicsx.anatomy.frames import MNI, Frames
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atlas_file import STANDARD, read_atlas, standard_atlas
 from eegmeg_fenicsx.io.atomic import PathLike
@@ -45,7 +46,7 @@ def chosen_atlas(given: Atlas | None, lead: LeadField) -> Atlas | None:
     origin, frames = lead.metadata.get("origin") or {}, lead.frames
     if given is not None:
         if given.frame != MNI and origin.get("kind") == "template":
-            log.warning(
+            warn(
                 f"The atlas {given.name} lies on a person's MRI, but the head is a template. Give that "
                 "person's head or, if the atlas is in MNI space, put 'MNI' in its name."
             )
@@ -64,7 +65,7 @@ def _own_atlas(path: str | None) -> Atlas | None:
     if path is None:
         return None
     if not Path(path).is_file():
-        log.warning(f"The head's parcellation, {path}, is gone. Give its new place with --atlas.")
+        warn(f"The head's parcellation, {path}, is gone. Give its new place with --atlas.")
         return None
     atlas = read_atlas(path, personal=True)
     return atlas if len(atlas.areas) >= _FEWEST_AREAS else None
@@ -75,7 +76,7 @@ def _warn_if_astray(atlas: Atlas, positions: Floats) -> None:
     points = transformed(atlas.affine, 2 * some[:: 1 + len(some) // _VOXELS_TRIED].astype(np.float64))
     astray = KDTree(positions).query(points)[0] > _ASTRAY
     if astray.sum() > _MOST_ASTRAY * len(astray):
-        log.warning(
+        warn(
             f"{astray.mean():.0%} of the atlas {atlas.name} lies over {1e3 * _ASTRAY:.0f} mm from every "
             "dipole. Check that it belongs to this head, or is in MNI space and has 'MNI' in its name."
         )

@@ -7,6 +7,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.atlases import Atlas
+from eegmeg_fenicsx.core.cautions import muted
 from eegmeg_fenicsx.pipeline.data.matching import selection
 from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter
 from eegmeg_fenicsx.pipeline.data.noise.sources import bads_of, measure_noise
@@ -15,7 +16,6 @@ from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, take_respon
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import seen_from
 from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
-from eegmeg_fenicsx.pipeline.warning_log import muted
 
 
 def require_usable_data(contrast: Contrast, modelled: Sequence[str], choices: Mapping[str, Any]) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from eegmeg_fenicsx.anatomy.atlases import Atlas
 from eegmeg_fenicsx.anatomy.frames import MNI
+from eegmeg_fenicsx.core.cautions import muted, warn
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import from_root
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.inverse.ias.estimate import ias
 from eegmeg_fenicsx.inverse.mcmc.sampling import sample
@@ -30,7 +30,6 @@ from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
 from eegmeg_fenicsx.pipeline.localize.lead_fields import scalp_around
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 from eegmeg_fenicsx.pipeline.mne_inverse import source_estimate
-from eegmeg_fenicsx.pipeline.warning_log import muted
 from eegmeg_fenicsx.viz.analysis import Analysis, Epoch, SourceNotes
 from eegmeg_fenicsx.viz.run import Run, SensorLayout
 
@@ -70,7 +69,7 @@ def localize_contrast(
     result = next(iter(results.values()))
     for message in result.warnings:
         if message not in said[-1]:
-            log.warning(message)
+            warn(message)
     findings = naming.findings_of(result, prepared, atlas)
     headline = np.reshape([finding.position for finding in findings], (-1, 3))
     # The posterior's verdict holds for the estimate too.
@@ -169,7 +168,7 @@ def _background(given: str | None, origin: Mapping[str, Any], lead: LeadField) -
     if own is not None and own != "mni152":
         if Path(own).is_file():
             return own
-        log.warning(f"The head's MRI, {own}, is gone. Give its new place with --mri.")
+        warn(f"The head's MRI, {own}, is gone. Give its new place with --mri.")
     return None if lead.frames.matrix(MNI) is None else "mni152"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from eegmeg_fenicsx.core.cautions import collected, warn
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, or_world
 from eegmeg_fenicsx.core.progress import log, speak_for
 from eegmeg_fenicsx.inverse.problem import check_counts
@@ -30,7 +31,6 @@ from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, localiz
 from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
 from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
 from eegmeg_fenicsx.pipeline.localize.results_folder import require_room, write_results
-from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 DEFAULT_HEAD = "mni152"
 _MOST_SHARED = 0.1  # of the window; the two often meet in one sample
@@ -115,7 +115,7 @@ def localize(
 
     # Every other input is read first, so that a fault in one does not wait for the lead field.
     opened = noise = areas = None
-    with recorded_warnings() as shared, collectively(comm, idle=True):
+    with collected() as shared, collectively(comm, idle=True):
         if comm.rank == 0:
             opened = open_recording(
                 recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
@@ -141,7 +141,7 @@ def localize(
         if areas is not None:
             require_reachable_atlas(areas, heads, options)
 
-    with recorded_warnings() as of_the_model:
+    with collected() as of_the_model:
         if lead_field is None:
             model = options.with_default_sources()
             lead, scalp = lead_fields.cached_lead_field(heads, opened, model, before_solving, comm)
@@ -157,7 +157,7 @@ def localize(
     for contrast in contrasts if comm.rank == 0 else outlines:
         if len(outlines) > 1:
             log.info(f"\nLocalizing '{contrast.label}'.")
-        with recorded_warnings() as warnings:
+        with collected() as warnings:
             with concerning(*files):
                 prepared = prepare(
                     lead,
@@ -211,7 +211,7 @@ def _warn_of_a_shared_stretch(window: Span, baseline: Span | None) -> None:
     if baseline is None or not window[0] < window[1]:
         return
     if min(window[1], baseline[1]) - max(window[0], baseline[0]) > _MOST_SHARED * (window[1] - window[0]):
-        log.warning("The baseline overlaps the window, so the response counts as noise. Give other times.")
+        warn("The baseline overlaps the window, so the response counts as noise. Give other times.")
 
 
 def _is_path(value: object) -> bool:

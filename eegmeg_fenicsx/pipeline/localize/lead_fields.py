@@ -11,6 +11,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import transformed
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import Surface
@@ -46,9 +47,7 @@ def doubt_a_missing_head(options: ForwardOptions) -> None:
         raise ValueError(f"--mri belongs to a head, and none is given. {remedy}")
     for name in ("trans", "sources"):
         if (given := getattr(options, name)) is not None and "fsaverage" not in str(given):
-            log.warning(
-                f"--{name} belongs to a head, and none is given, so it acts on the template. {remedy}"
-            )
+            warn(f"--{name} belongs to a head, and none is given, so it acts on the template. {remedy}")
 
 
 def given_lead_field(
@@ -61,7 +60,7 @@ def given_lead_field(
     else:
         lead = given if isinstance(given, LeadField) else from_forward(given, comm)
     for message in lead.metadata.get("warnings", ()):
-        log.warning(message)
+        warn(message)
     return lead if mri is None else with_mri(lead, mri, scalp), scalp
 
 
@@ -85,7 +84,7 @@ def cached_lead_field(
         log.info(f"Lead field: reusing {path}, with {len(lead.positions):,} locations.")
         # Another recording with the same sensors may have made it.
         for message in lead.metadata.get("warnings", ()):
-            log.warning(message.replace(lead.metadata["inputs"]["sensors"], sensors.label))
+            warn(message.replace(lead.metadata["inputs"]["sensors"], sensors.label))
         on_root(comm, lambda: mark_as_used(path))
         return lead, scalp
 

@@ -9,15 +9,14 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
+from eegmeg_fenicsx.core.cautions import collected, warn
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, on_root
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atomic import atomic_folder, check_writable
 from eegmeg_fenicsx.io.csv_file import write_csv
 from eegmeg_fenicsx.io.json_file import write_summary
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 from eegmeg_fenicsx.pipeline.localize.result_files import TABLES, write_courses, write_result_files
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
-from eegmeg_fenicsx.pipeline.warning_log import recorded_warnings
 
 SUMMARY, REPORT, PEAKS = "summary.json", "report.html", "peaks.csv"
 _OUR_FILES = ("estimate*", "posterior*", *TABLES, SUMMARY, REPORT, PEAKS)
@@ -70,7 +69,7 @@ def _write_condition(folder: Path, found: Localization, comm: Comm) -> Localizat
         write_result_files(folder / name, getattr(found, name), stc, metadata)
     on_root(comm, lambda: write_csv(folder / PEAKS, PEAK_COLUMNS, [*map(peak_row, found.summary["peaks"])]))
     on_root(comm, lambda: write_courses(folder, found))
-    with recorded_warnings() as warnings, _if_it_can_be_drawn():
+    with collected() as warnings, _if_it_can_be_drawn():
         from eegmeg_fenicsx.viz.report import write_analysis
 
         write_analysis(folder / REPORT, found.analysis)
@@ -119,7 +118,7 @@ def _if_it_can_be_drawn() -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and str(error).startswith("Cannot write"):
             raise
-        log.warning(f"No report, because it could not be drawn: {error}")
+        warn(f"No report, because it could not be drawn: {error}")
 
 
 def _folders(top: Path, labels: list[str]) -> list[Path]:

@@ -12,7 +12,7 @@ from eegmeg_fenicsx.anatomy.frames import HEAD, MNI, NOSE_FIRST, SCANNER_RAS, SU
 from eegmeg_fenicsx.anatomy.mri import mni152_file
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads.mri_file import MGH_SUFFIXES, geometry_of, load_volume
@@ -63,7 +63,7 @@ def read_mri(path: PathLike, result: Result, to_mri: ArrayLike | None = None) ->
     """
     mri = _placed(path, result.frames, to_mri)
     for doubt in mri_doubts(path, mri, result.positions):
-        log.warning(doubt)
+        warn(doubt)
     return mri
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.memory import require_memory
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import LabelVolume, TetMesh, require_metres
 from eegmeg_fenicsx.head.meshing.cache import cached_mesh
 from eegmeg_fenicsx.head.meshing.lattice.cells import Lattice, filled
@@ -57,7 +57,7 @@ def mesh_labels(volume: LabelVolume, size: float | None = None) -> TetMesh:
     mesh = cached_mesh([_RECIPE, size, *arrays], lambda: _build(voxels, size))
     lost = np.setdiff1d(voxels.tags[1:], np.flatnonzero(np.bincount(mesh.tags))).tolist()
     if lost:
-        log.warning(
+        warn(
             f"The mesh has no cell of {', '.join(volume.names.get(tag, f'label {tag}') for tag in lost)}. "
             f"Its voxels lie apart from the head, or in pieces too small for a size of {size * 1e3:g} mm."
         )

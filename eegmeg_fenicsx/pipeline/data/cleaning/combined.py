@@ -6,6 +6,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.pipeline.data.cleaning.interpolation import interpolated_channels, spline_interpolated
 from eegmeg_fenicsx.pipeline.data.cleaning.maxwell import maxwell_filtered
@@ -76,19 +77,19 @@ def cleaned_noise(
     )
     space = without_emptied(space, seen, brain, None if scatter.is_diagonal else found.covariance, has_ica)
     if only_in_noise:
-        log.warning(
+        warn(
             "The noise covariance lacks directions that the data have, so it was cleaned otherwise. "
             f"{declared.rank - space.rank} of {declared.rank} are not used. Compute it after the same "
             "cleaning as the data's, or leave it out so that the baseline is used."
         )
     elif count := declared.rank - space.rank + found.refilled:
         remedy = "The ICA given does not account for them." if has_ica else _GIVE_THE_ICA
-        log.warning(
+        warn(
             f"A cleaning such as ICA has removed {count} of {declared.rank} directions from the data, and "
             f"the recording does not say how. Sources near what it removed may be misplaced. {remedy}"
         )
     if scatter.dof < _FEW_DOF:
-        log.warning(
+        warn(
             f"The noise is known from about {max(scatter.dof, 1):.0f} independent samples. Give a longer "
             "baseline, or a covariance or a recording of noise (--cov, or noise_cov)."
         )

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, transformed
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.results.mne_forward import describe_sensors
 from eegmeg_fenicsx.pipeline.data.matching.selection import kinds_of
 from eegmeg_fenicsx.sensors.alignment import turn_degrees
@@ -110,12 +110,12 @@ def _judged(what: str, names: list[str], distances: Floats, doubtful: float, wro
             f"orientations ({listed(misplaced, 3)}), by up to {1e3 * distances.max():.0f} mm. {_REMEDY}"
         )
     if misplaced:
-        log.warning(
+        warn(
             f"Left out {len(misplaced)} {what} that sit elsewhere than in the lead field: "
             f"{listed(misplaced)}. {_REMEDY}"
         )
     if (typical := np.median(distances)) > doubtful:
-        log.warning(
+        warn(
             f"The {what} lie about {1e3 * typical:.0f} mm from their positions in the lead field, and "
             f"sources may be off by as much. {_REMEDY}"
         )
@@ -126,7 +126,7 @@ def _warn_of_cap_motion(metadata: Metadata, ours: Floats, theirs: Floats) -> Non
     """The same cap was put on again. That shows only if the lead field has a head frame too."""
     shift = np.median(np.linalg.norm(ours - theirs, axis=1))
     if "head_to_mesh" in metadata and shift > _ELECTRODES[0]:
-        log.warning(
+        warn(
             f"The cap lies about {1e3 * shift:.0f} mm from its position in the lead field, and sources may "
             f"be off by as much. {_REMEDY}"
         )
@@ -149,7 +149,7 @@ def _warn_of_head_motion(ours: Metadata, theirs: Metadata) -> None:
     motion = np.array(theirs["device_to_head"]) @ np.linalg.inv(ours["device_to_head"])
     shift = np.linalg.norm(transformed(motion, _MID_BRAIN) - _MID_BRAIN)
     if shift > _HEAD_SHIFT or turn_degrees(motion) > _HEAD_TURN:
-        log.warning(
+        warn(
             f"The head lies {1e3 * shift:.0f} mm and {turn_degrees(motion):.0f}° from where the lead "
             f"field has it, and sources will be off by as much. {_REMEDY}"
         )

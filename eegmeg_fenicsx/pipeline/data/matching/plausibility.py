@@ -3,7 +3,7 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS
 from eegmeg_fenicsx.pipeline.data.cleaning.subspace import Subspace
@@ -41,13 +41,13 @@ def in_plausible_units(response: Response, noise: Scatter, kinds: list[str]) -> 
             found = np.median(_deviations(np.hstack(list(response.quiet[:10, own]))))
             expected = _deviation_without_interference(noise.matrix[np.ix_(own, own)])
             if found > 0 and expected > _OTHER_SCALE * found:
-                log.warning(
+                warn(
                     f"The covariance makes the noise of the {label} {expected / found:.0f} times as large as "
                     "it is in the baseline. Check its unit, or leave it out so that the baseline is used."
                 )
     outcome = "Moments are wrong by the same factor." if wrong.all() else "Those channels are left out."
     for fault in faults:
-        log.warning(
+        warn(
             f"{fault} The unit is probably wrong, such as microvolts stored as volts. {outcome} "
             "Export or scale the recording and its covariance to volts and teslas."
         )
@@ -57,7 +57,7 @@ def in_plausible_units(response: Response, noise: Scatter, kinds: list[str]) -> 
 def warn_of_offset(response: Response, noise: Floats, space: Subspace, brain: Floats) -> None:
     """Warn of a constant that the baseline has too, or that is rougher than any source's field."""
     if size := _offset_in_baseline(response, noise, space) or _rough_offset(response, noise, space, brain):
-        log.warning(
+        warn(
             f"The channels have constant offsets of about {size:,.0f} times the noise, which will be taken "
             "for sources. Remove them with a baseline (--baseline, or baseline=) or a high-pass filter."
         )

@@ -8,6 +8,7 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS, MEG_KINDS
 from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter
@@ -63,7 +64,7 @@ def without(names: list[str], faulty: Iterable[str], fault: str, remedy: str) ->
     if len(dropped) == len(names):
         raise ValueError(f"all the recording's good channels ({listed(names, 3)}) {fault}. {remedy}")
     if dropped:
-        log.warning(f"Left out {len(dropped)} channels that {fault}: {listed(dropped)}.")
+        warn(f"Left out {len(dropped)} channels that {fault}: {listed(dropped)}.")
     return [name for name in names if name not in faulty]
 
 

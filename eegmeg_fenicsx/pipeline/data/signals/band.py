@@ -8,7 +8,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.recordings.times import Span
 from eegmeg_fenicsx.pipeline.data.noise.scatter import ENOUGH_SAMPLES, Scatter, centred, measure
 from eegmeg_fenicsx.pipeline.data.noise.sources import (
@@ -88,7 +88,7 @@ def take_band(
     else:
         measured = _from_neighbours(names, list(_neighbours(band, info)), stretches, window, band, rate)
     if isinstance(noise, mne.Covariance):
-        log.warning("A covariance of all frequencies is not the noise of a band, so it was not used.")
+        warn("A covariance of all frequencies is not the noise of a band, so it was not used.")
         measured = replace(measured, projections=from_covariance(noise, names, info, 1).projections)
 
     raw_samples, _ = next(stretches(window))
