@@ -8,7 +8,7 @@ import pytest
 
 import eegmeg_fenicsx as em
 
-STORED = Path(__file__).with_name("chain-v1.npz")
+STORED = Path(__file__).parent / "8a64c24" / "chain-v1.npz"
 
 
 def sample(folder):

@@ -1,4 +1,7 @@
-"""What was released keeps working. The records here grow with each release, and never change."""
+"""What was released keeps working. Each release has a folder of records here, which never change.
+
+An example that an earlier folder holds is not repeated.
+"""
 
 import json
 import re
@@ -9,7 +12,7 @@ from doc_examples import ROOT, examples_of, run_example
 from public_interface import flags, signatures
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
+RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(HERE.glob("*/interface.json"))}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -31,10 +34,11 @@ def breaks(old, new):
     return faults
 
 
-def test_released_names_and_arguments_stay():
-    now = signatures()
-    assert not RELEASED["signatures"].keys() - now.keys()
-    faults = {name: breaks(old, now[name]) for name, old in RELEASED["signatures"].items() if old is not None}
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_and_arguments_stay(release):
+    then, now = RELEASES[release]["signatures"], signatures()
+    assert not then.keys() - now.keys()
+    faults = {name: breaks(old, now[name]) for name, old in then.items() if old is not None}
     assert not {name: found for name, found in faults.items() if found}
 
 
@@ -45,9 +49,11 @@ def test_each_kind_of_break_is_caught():
         assert breaks([a, b], new)
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_released_flags_stay(command):
-    old, now = RELEASED["flags"][command], flags()[command]
+@pytest.mark.parametrize(
+    ("release", "command"), [(name, command) for name in RELEASES for command in RELEASES[name]["flags"]]
+)
+def test_released_flags_stay(release, command):
+    old, now = RELEASES[release]["flags"][command], flags()[command]
     assert not old.keys() - now.keys()
     for flag, (required, values, default) in now.items():
         was_required, old_values, old_default = old.get(flag, (False, values, default))
@@ -65,8 +71,8 @@ def differs_from_its_page(example):
 
 @pytest.mark.parametrize(
     "example",
-    list(filter(differs_from_its_page, sorted(HERE.glob("examples/*.txt")))),
-    ids=lambda path: path.stem,
+    list(filter(differs_from_its_page, sorted(HERE.glob("*/*.txt")))),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_the_released_manuals_examples_run(example, tmp_path, request):
     run_example(example.read_text(), tmp_path, request)
