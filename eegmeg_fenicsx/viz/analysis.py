@@ -30,6 +30,23 @@ class Epoch:
 
 
 @dataclass(frozen=True, eq=False)
+class ActivityMap:
+    """A distributed map of the whole epoch. Its peaks are not sure sources.
+
+    Attributes:
+        method: Its name for readers, such as "eLORETA".
+        unit: Of `magnitudes`, in words.
+        times: (times,) in seconds. A rhythm has one map, at the start of its window.
+        magnitudes: (locations, times) at the positions of the runs. Noise alone gives about 1.
+    """
+
+    method: str
+    unit: str
+    times: Floats
+    magnitudes: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class SourceNotes:
     """The name and the whole time course of a source or a peak.
 
@@ -69,6 +86,7 @@ class Analysis:
         recording: The recording's name.
         notes: One for each source of the first run if it is a posterior, and else for each of its peaks.
         epoch: The whole response.
+        map: The distributed map of that response.
         band: The frequencies in Hz, if the runs' data stand for a rhythm and not for times.
         warnings: All that the job warned of. The first run's own warnings are added, once each.
         model: The lead field's metadata, for its "origin", "alignment" and conductivities.
@@ -88,6 +106,7 @@ class Analysis:
     recording: str = ""
     notes: Sequence[SourceNotes] = ()
     epoch: Epoch | None = None
+    map: ActivityMap | None = None
     band: tuple[float, float] | None = None
     warnings: Sequence[str] = ()
     model: Mapping[str, Any] = field(default_factory=dict)
