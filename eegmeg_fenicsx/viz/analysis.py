@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.viz.run import Run
@@ -56,6 +56,7 @@ class SourceNotes:
         course: Its moment along its main direction in A·m, at the epoch's times.
         band: (2, times), the lower and upper end of the 90% credible band of `course`.
         label_distance: How far it lies outside the area of `label`, in metres.
+        active: When it starts and ends, in seconds. Its peak is the extreme of `course` in that span.
     """
 
     label: str | None = None
@@ -63,6 +64,7 @@ class SourceNotes:
     course: Floats | None = None
     band: Floats | None = None
     label_distance: float | None = None
+    active: tuple[float, float] | None = None
 
     @property
     def name(self) -> str:
@@ -73,6 +75,40 @@ class SourceNotes:
     @property
     def label_probability(self) -> float | None:
         return dict(self.areas).get(self.label or "", 0.0) if self.label and self.areas else None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Leading:
+    """The strongest brain activity, supposing that there is any. It is never a finding.
+
+    Attributes:
+        probability: That there is any.
+        position: (3,) in metres, in the frame of the sources.
+        mni: (3,) in metres, if a transform is known.
+        radius: Of its 90% ball, in metres.
+        label: The area that it is named after.
+        goodness_of_fit: The share of the data that it explains, from 0 to 1.
+        sides: The probabilities of "left" and "right".
+        lobes: The probability of each lobe, such as "left temporal".
+    """
+
+    probability: float
+    position: Floats
+    radius: float
+    mni: Floats | None = None
+    label: str | None = None
+    goodness_of_fit: float | None = None
+    sides: Mapping[str, float] = field(default_factory=dict)
+    lobes: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Artefact:
+    """A part of the data that is not the brain's, and was set aside."""
+
+    kind: Literal["eyes", "heart", "muscle", "channel"]
+    channel: str | None = None
+    probability: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +123,9 @@ class Analysis:
         notes: One for each source of the first run if it is a posterior, and else for each of its peaks.
         epoch: The whole response.
         map: The distributed map of that response.
+        leading: What can be said where no source is listed.
+        artefacts: What was set aside. The page words each as a reason for caution, with its remedy.
+        advice: Sentences that say why the verdict is what it is, and what to try next.
         band: The frequencies in Hz, if the runs' data stand for a rhythm and not for times.
         warnings: All that the job warned of. The first run's own warnings are added, once each.
         model: The lead field's metadata, for its "origin", "alignment" and conductivities.
@@ -107,6 +146,9 @@ class Analysis:
     notes: Sequence[SourceNotes] = ()
     epoch: Epoch | None = None
     map: ActivityMap | None = None
+    leading: Leading | None = None
+    artefacts: Sequence[Artefact] = ()
+    advice: tuple[str, ...] = ()
     band: tuple[float, float] | None = None
     warnings: Sequence[str] = ()
     model: Mapping[str, Any] = field(default_factory=dict)
