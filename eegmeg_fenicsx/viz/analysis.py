@@ -9,6 +9,8 @@ from eegmeg_fenicsx.viz.run import Run
 
 ATLAS_VOXEL = 0.002  # metres; an atlas draws its borders no finer
 
+type Percentiles = tuple[float, float, float]  # the 5th, the 50th and the 95th
+
 
 @dataclass(frozen=True, eq=False)
 class Epoch:
@@ -57,6 +59,7 @@ class SourceNotes:
         band: (2, times), the lower and upper end of the 90% credible band of `course`.
         label_distance: How far it lies outside the area of `label`, in metres.
         active: When it starts and ends, in seconds. Its peak is the extreme of `course` in that span.
+        area: Of the cortex that it covers, in m².
     """
 
     label: str | None = None
@@ -65,6 +68,7 @@ class SourceNotes:
     band: Floats | None = None
     label_distance: float | None = None
     active: tuple[float, float] | None = None
+    area: Percentiles | None = None
 
     @property
     def name(self) -> str:
@@ -126,6 +130,7 @@ class Analysis:
         leading: What can be said where no source is listed.
         artefacts: What was set aside. The page words each as a reason for caution, with its remedy.
         advice: Sentences that say why the verdict is what it is, and what to try next.
+        skull: The skull's conductivity in S/m, where the data tell it.
         band: The frequencies in Hz, if the runs' data stand for a rhythm and not for times.
         warnings: All that the job warned of. The first run's own warnings are added, once each.
         model: The lead field's metadata, for its "origin", "alignment" and conductivities.
@@ -149,6 +154,7 @@ class Analysis:
     leading: Leading | None = None
     artefacts: Sequence[Artefact] = ()
     advice: tuple[str, ...] = ()
+    skull: Percentiles | None = None
     band: tuple[float, float] | None = None
     warnings: Sequence[str] = ()
     model: Mapping[str, Any] = field(default_factory=dict)
