@@ -25,6 +25,10 @@ OBLIQUE[:3, 3] = [0.01, -0.03, 0.04]
         ((-38, -20, 62), "left precentral gyrus", "left frontal lobe"),
         ((12, -86, 4), "right calcarine cortex", "right occipital lobe"),
         ((-12, -18, 8), "left thalamus", "left deep grey matter"),
+        ((4, -40, -54), "brainstem", "brainstem"),
+        ((-8, -30, -34), "brainstem", "brainstem"),
+        ((0, -26, -12), "brainstem", "brainstem"),
+        ((8, -54, -48), "right cerebellum, lobule 9", "right cerebellum"),
         ((0, 90, 90), None, None),
     ],
 )
@@ -38,12 +42,12 @@ def test_landmarks_get_their_textbook_names_from_any_frame(mni_mm, label, lobe):
 
 def test_every_standard_area_is_spelled_out_and_on_its_side():
     atlas = standard_atlas()
-    assert len({area.name for area in atlas.areas.values()}) == 116
+    assert len({area.name for area in atlas.areas.values()}) == 117
     coarse = atlas.voxels[::2, ::2, ::2]
     for number, area in atlas.areas.items():
         x = transformed(atlas.affine, 2 * np.argwhere(coarse == number).mean(axis=0))[0]
         assert area.lobe is not None
-        assert "vermis" in area.name or area.name.startswith("left " if x < 0 else "right ")
+        assert area.name.startswith(("left " if x < 0 else "right ", "cerebellar vermis", "brainstem"))
 
 
 def test_an_unknown_transform_names_nothing():
