@@ -18,6 +18,7 @@ from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.recordings.recording import warn_of_shielding
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span
+from eegmeg_fenicsx.io.recordings.trials import average_of
 from eegmeg_fenicsx.io.results.mne_forward import from_forward
 from eegmeg_fenicsx.io.results.result_maps import as_vectors
 from eegmeg_fenicsx.lead_field import LeadField
@@ -161,11 +162,10 @@ def _parts(recording: Any) -> dict[str, Any]:
     if isinstance(recording, mne.Evoked):
         return {"average": recording}
     with mne.use_log_level("error"):
-        trials = recording if recording.preload else recording.copy().load_data()
+        trials = recording if recording.preload else recording.copy().drop_bad()
         if not len(trials):
             raise ValueError("The Epochs have no trial left. Reject fewer.")
-        picks = mne.pick_types(trials.info, meg=True, eeg=True, seeg=True, ecog=True, dbs=True, exclude=[])
-        return {"average": trials.average(picks), "trials": trials}
+        return {"average": average_of(trials), "trials": trials}
 
 
 def _trial_patterns(prepared: Prepared, trials: Floats) -> tuple[Floats, Floats]:

@@ -24,7 +24,7 @@ class Condition:
         name: As in the file.
         label: A short name that no other condition of the file has.
         average: With its own times and trial count.
-        trials: The single trials, if the file has them.
+        trials: The single trials, if the file has them. They are not loaded; see `trials.batches`.
         raw: The continuous data that it was cut from.
         stimulus_locked: False for a plain stretch of continuous data, whose times count from its start.
     """

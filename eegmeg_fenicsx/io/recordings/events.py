@@ -85,8 +85,7 @@ def cut_trials(
         proj=False,
         reject_tmin=first if epoch[0] < first < 0 else None,
         reject_tmax=last if 0 < last < epoch[1] else None,
-        preload=True,
-    )
+    ).drop_bad()
     if not len(trials):
         raise ValueError(f"every trial of '{name}' is marked as bad")
     return trials

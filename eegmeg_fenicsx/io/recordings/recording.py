@@ -22,6 +22,7 @@ from eegmeg_fenicsx.io.recordings.conditions import Condition, choose, code_in, 
 from eegmeg_fenicsx.io.recordings.contents import Contents
 from eegmeg_fenicsx.io.recordings.events import Events, cut_trials, epoch_around, find_events
 from eegmeg_fenicsx.io.recordings.times import Span, samples
+from eegmeg_fenicsx.io.recordings.trials import average_of, streamed
 from eegmeg_fenicsx.io.sensors import info_points
 from eegmeg_fenicsx.io.sensors.digitization import Digitization
 from eegmeg_fenicsx.io.sensors.position_files import read_positions
@@ -33,7 +34,7 @@ _LONGEST_DEFAULT = 5000  # samples of a continuous recording that are taken with
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """An open recording. Continuous data stay on the disk until a condition is taken.
+    """An open recording. Continuous data and trials stay on the disk, and are read in parts.
 
     Attributes:
         path: The file, or a word for data in memory.
@@ -128,10 +129,7 @@ class Recording:
             average = self.contents.averages[indices[0]].copy()
         else:
             trials, count = self._trials(name, indices, together, spans)
-            picks = mne.pick_types(
-                trials.info, meg=True, eeg=True, seeg=True, ecog=True, dbs=True, exclude=[]
-            )
-            average = trials.pick(picks).average(picks="all")
+            average = average_of(trials)
             average.comment = name
             if count > len(trials):
                 notes.append(f"; {count - len(trials)} more are cut off or marked as bad")
@@ -150,9 +148,10 @@ class Recording:
         epochs, raw, stored = self.contents.epochs, self.contents.raw, len(self._stored)
         if epochs is not None and indices[0] < stored:
             numbers = [list(epochs.event_id.values())[index] for index in indices if index < stored]
-            if not (rows := np.flatnonzero(np.isin(epochs.events[:, 2], numbers))).size:
+            count = int(np.isin(epochs.events[:, 2], numbers).sum())
+            if not (rows := np.flatnonzero(np.isin(epochs.drop_bad().events[:, 2], numbers))).size:
                 raise FileError(f"{self.path} has no trial of '{name}' left. Choose another --condition.")
-            return epochs[rows].load_data().drop_bad(), len(rows)
+            return streamed(epochs, rows), count
         assert raw is not None
         own, every = (
             np.unique(np.concatenate([self._events[i - stored].samples for i in among if i >= stored]))

@@ -20,7 +20,7 @@ def read_noise(path: PathLike) -> NoiseSource:
     contents = open_recording(path, as_noise=True).contents
     if contents.averages:
         return contents.averages[0]
-    return contents.raw if contents.epochs is None else contents.epochs
+    return contents.raw if contents.epochs is None else contents.epochs.drop_bad(verbose="error")
 
 
 def read_ica(path: PathLike) -> Any:
@@ -38,6 +38,8 @@ def as_noise(given: Any) -> NoiseSource | None:
         raise ValueError(
             f"noise_cov must be an mne.Covariance, a recording of noise or None, not {type(given).__name__}."
         )
+    if isinstance(given, mne.BaseEpochs) and not given.preload:
+        return given.copy().drop_bad(verbose="error")  # only then can its trials be counted
     return given
 
 

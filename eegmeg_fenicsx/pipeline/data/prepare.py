@@ -11,6 +11,7 @@ from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root, summed
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.recordings.times import Span
+from eegmeg_fenicsx.io.recordings.trials import trial_counts
 from eegmeg_fenicsx.io.results.lead_frames import in_head_frame
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.cleaning.combined import cleaned_noise, without_interpolated
@@ -21,7 +22,13 @@ from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter, rows_of, some
 from eegmeg_fenicsx.pipeline.data.noise.sources import MeasuredNoise, NoiseSource, bads_of, measure_noise
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared, as_evoked
 from eegmeg_fenicsx.pipeline.data.signals.band import Band, Rhythm, take_band
-from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, Response, ends, take_response
+from eegmeg_fenicsx.pipeline.data.signals.response import (
+    RECORDING,
+    Response,
+    ends,
+    take_monitors,
+    take_response,
+)
 from eegmeg_fenicsx.sensors.labels import match_names
 
 
@@ -80,11 +87,13 @@ def prepare(
             prepared = _cleaned(
                 lead, response, measure_noise(noise, response, info, brain), info, brain, ica, bad
             )
+            prepared = replace(prepared, epoch_monitors=take_monitors(average, bad, response, raw))
         else:
             rhythm = take_band(names, sources, band, (window, baseline), noise)
             prepared = _in_band(_cleaned(lead, rhythm.response, rhythm.noise, info, brain, ica, bad), rhythm)
         prepared.whole.comment = prepared.whole.comment if average is None else average.comment
-        return replace(prepared, lead=cast(LeadField, None)), [
+        counts = trial_counts(average, groups) if stimulus_locked else ()
+        return replace(prepared, lead=cast(LeadField, None), counts=counts), [
             in_lead[name] for name in prepared.whole.ch_names
         ]
 

@@ -1,6 +1,7 @@
 """What `prepare` returns: the arguments of `ias` and `sample`, and what a report says about them."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import mne
@@ -9,10 +10,11 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.io.recordings.times import Span, samples
+from eegmeg_fenicsx.io.recordings.trials import batches
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.signals.band import Band
 from eegmeg_fenicsx.pipeline.data.signals.power import leading_columns
-from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, ends, values_of
+from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,10 @@ class Prepared:
         sensor_positions: In the head frame, and NaN where unknown.
         bads: The channels that are marked as bad.
         band: In Hz, if the data are a band's.
+        counts: The trials of the mean that the data are, or of each of the two means that they are the
+            difference of. Empty for continuous data.
+        epoch_monitors: The EOG as "eyes" and the ECG as "heart", where the recording has them, as
+            (channels, times of the epoch). They are averaged and corrected as the data are. Empty for a band.
     """
 
     lead: LeadField
@@ -50,6 +56,25 @@ class Prepared:
     sensor_positions: Floats
     bads: list[str]
     band: Band | None = None
+    counts: tuple[int, ...] = ()
+    epoch_monitors: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def monitors(self) -> dict[str, Floats]:
+        """`epoch_monitors` at the samples of `data`."""
+        return {organ: each[:, self._samples(self.window)] for organ, each in self.epoch_monitors.items()}
+
+    @property
+    def description(self) -> str:
+        """What the data are, such as "the mean of 40 trials". Empty for one trial or continuous data."""
+        what = "mean" if self.band is None else "mean power"
+        if len(self.counts) == 2:
+            return f"the difference between the {what}s of {self.counts[0]:,} and {self.counts[1]:,} trials"
+        if sum(self.counts) <= 1:
+            return ""
+        if re.search(r" - | minus ", self.whole.comment or ""):  # a stored difference counts only its noise
+            return f"a combination of trials with the noise of a mean of {self.counts[0]:,}"
+        return f"the {what} of {self.counts[0]:,} trials"
 
     @property
     def epoch(self) -> Floats:
@@ -61,6 +86,7 @@ class Prepared:
 
     @property
     def trials(self) -> int:
+        """The number of trials whose mean has the data's noise. `counts` says how many there were."""
         return max(round(self.whole.nave), 1)
 
     @property
@@ -84,11 +110,13 @@ class Prepared:
 
     def single_trials(self, epochs: mne.BaseEpochs) -> Floats:
         """Return (trials, channels, times) in the window, treated as their average was. Local."""
-        values = values_of(epochs, self.whole.ch_names)
-        chosen = values[:, :, self._samples(self.window)]
-        if self.has_offset_removed and self.baseline is not None:
-            chosen = chosen - values[:, :, self._samples(self.baseline)].mean(axis=2, keepdims=True)
-        return self.projector @ chosen
+        windows = []
+        for values in batches(epochs, self.whole.ch_names):
+            chosen = values[:, :, self._samples(self.window)]
+            if self.has_offset_removed and self.baseline is not None:
+                chosen = chosen - values[:, :, self._samples(self.baseline)].mean(axis=2, keepdims=True)
+            windows.append(self.projector @ chosen)
+        return np.concatenate(windows)
 
     def rising_patterns(self, power: Floats, dof: float) -> tuple[Floats, Floats]:
         """Return the columns that stand for a covariance on the scale of `noise`, and their noise. Local."""

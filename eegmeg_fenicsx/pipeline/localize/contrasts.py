@@ -9,6 +9,7 @@ import numpy as np
 
 from eegmeg_fenicsx.io.recordings.recording import Recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span, samples
+from eegmeg_fenicsx.io.recordings.trials import Difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def _closed(path: str, data: mne.Evoked | mne.io.BaseRaw, spans: Sequence[OpenSp
 
 def _minus(first: Contrast, second: Contrast) -> Contrast:
     try:
-        average = mne.combine_evoked([first.average, second.average], [1, -1])
+        average = Difference(first.average, second.average)
     except (ValueError, AssertionError) as error:
         raise ValueError(
             f"'{first.label}' and '{second.label}' differ in their times or channels, so they cannot be "

@@ -312,7 +312,7 @@ def test_real_egi_averages_and_segments(data_dir, tmp_path):
     )
     (copy / "categories.xml").write_text('status="bad"'.join(text.rsplit('status="unedited"', 1)))
     trials = open_recording(copy).take(None).trials
-    np.testing.assert_allclose(trials.get_data()[0], average.data[:257], rtol=1e-6)
+    np.testing.assert_allclose(trials.get_data()[0, :257], average.data[:257], rtol=1e-6)
     np.testing.assert_allclose(trials.times, average.times)
     (copy / "categories.xml").unlink()
     assert open_recording(copy).kind == "continuous"

@@ -1,12 +1,12 @@
 """A covariance as it was measured, with what is known about the samples behind it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Floats, Ints
 
 ENOUGH_SAMPLES = 5000  # for the noise's rank and its structure in time
 _MOST_DOMINANT = 8
@@ -76,15 +76,36 @@ def measure(names: list[str], stretches: Floats, brain: Scatter | None = None) -
     """
     count = max(len(stretches) * (stretches.shape[2] - 1), 1)
     matrix = outer_sum(stretches) / count
-    if brain is None or not np.isfinite(matrix).all():
-        return Scatter(names, matrix, count, count)
-    return Scatter(names, matrix, count, count / correlation_time(stretches, brain.pick(names).matrix))
+    scatter = Scatter(names, matrix, count, count)
+    return scatter if brain is None else with_true_dof(scatter, stretches, brain)
+
+
+def measure_stream(names: list[str], stream: Iterable[Floats], stretches: int) -> tuple[Scatter, Floats]:
+    """As `measure`, for so many `stretches` that come in batches. Also returns `some` of them."""
+    total, kept, done, count = np.zeros((len(names),) * 2), [], 0, 0
+    for batch in stream:
+        rows = spread_over(stretches, batch.shape[2]) - done
+        kept.append(batch[rows[(rows >= 0) & (rows < len(batch))], :, -ENOUGH_SAMPLES:])
+        total += outer_sum(batch)
+        done, count = done + len(batch), count + len(batch) * (batch.shape[2] - 1)
+    return Scatter(names, total / count, count, count), np.concatenate(kept)
+
+
+def with_true_dof(scatter: Scatter, stretches: Floats, brain: Scatter) -> Scatter:
+    """Allow for the correlation in time that `stretches` show. `brain` is the lead field's MMᵀ."""
+    if not np.isfinite(scatter.matrix).all():
+        return scatter
+    return replace(scatter, dof=scatter.count / correlation_time(stretches, brain.pick(scatter.names).matrix))
+
+
+def spread_over(stretches: int, length: int, samples: int = ENOUGH_SAMPLES) -> Ints:
+    """Choose, evenly among `stretches` of one `length`, as many as hold so many `samples`."""
+    return np.linspace(0, stretches - 1, min(stretches, -(-samples // length))).astype(int)
 
 
 def some(stretches: Floats) -> Floats:
     """Keep `ENOUGH_SAMPLES`, from stretches that are spread over the recording."""
-    wanted = min(len(stretches), -(-ENOUGH_SAMPLES // stretches.shape[2]))
-    return stretches[np.linspace(0, len(stretches) - 1, wanted).astype(int), :, -ENOUGH_SAMPLES:]
+    return stretches[spread_over(len(stretches), stretches.shape[2]), :, -ENOUGH_SAMPLES:]
 
 
 def correlation_time(stretches: Floats, brain: Floats) -> float:

@@ -10,12 +10,14 @@ from scipy.linalg import block_diag
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.io.sensors.info_points import MEG_KINDS
 from eegmeg_fenicsx.pipeline.data.matching.selection import kinds_of
-from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter, centred, measure
+from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter, centred, measure, with_true_dof
 from eegmeg_fenicsx.pipeline.data.signals.filtering import zero_phase_filter
 from eegmeg_fenicsx.pipeline.data.signals.response import (
     FEWEST_SAMPLES,
+    MOST_RECORDED,
     Response,
     continuous_pieces,
+    some_trials,
     values_of,
 )
 from eegmeg_fenicsx.sensors.labels import match_names
@@ -115,10 +117,12 @@ def recorded_noise(source: Any, names: list[str], info: mne.Info) -> tuple[list[
     if isinstance(source, mne.io.BaseRaw):
         stretches = continuous_pieces(source, spelled)
     else:
-        stretches = values_of(source, spelled).reshape(-1, len(names), len(source.times))
-        stretches = stretches * np.sqrt(getattr(source, "nave", 1))
-        if FEWEST_SAMPLES <= (onset := np.sum(source.times < 0)) < len(source.times):
-            stretches = stretches[:, :, :onset]
+        onset = int(np.sum(source.times < 0))
+        quiet = onset if FEWEST_SAMPLES <= onset < len(source.times) else len(source.times)
+        if isinstance(source, mne.Evoked):
+            stretches = values_of(source, spelled)[None, :, :quiet] * np.sqrt(source.nave)
+        else:
+            stretches = some_trials(source, spelled, MOST_RECORDED, slice(quiet))
     if not len(stretches) or stretches.shape[2] < FEWEST_SAMPLES:
         raise ValueError("the recording of noise has next to no samples that are not bad. Give a longer one.")
     seconds = f"{stretches[:, 0].size / source.info['sfreq']:.3g} s"
@@ -147,7 +151,9 @@ def _from_response(response: Response, brain: Scatter) -> MeasuredNoise:
             "Give them uncropped, with --window and --baseline (in Python, window= and baseline=), "
             "or give a covariance or a recording of noise (--cov, or noise_cov)."
         )
-    scatter = measure(response.names, response.quiet, brain)
+    scatter = with_true_dof(
+        response.all_quiet or measure(response.names, response.quiet), response.quiet, brain
+    )
     return MeasuredNoise(scatter, f"The noise was estimated from {response.quiet_origin}")
 
 

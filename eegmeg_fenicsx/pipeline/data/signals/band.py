@@ -10,6 +10,7 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.recordings.times import Span
+from eegmeg_fenicsx.io.recordings.trials import batches
 from eegmeg_fenicsx.pipeline.data.noise.scatter import ENOUGH_SAMPLES, Scatter, centred, measure
 from eegmeg_fenicsx.pipeline.data.noise.sources import (
     MeasuredNoise,
@@ -103,9 +104,11 @@ def take_band(
 
 def _stretches(source: Any, names: list[str], part: slice, margin: float) -> Iterator[Stretch]:
     """Yield the part of each trial, or of continuous data in chunks, with a margin for the filter."""
-    if not isinstance(source, mne.io.BaseRaw):
-        for trial in values_of(source, names).reshape(-1, len(names), len(source.times)):
-            yield trial, part
+    if isinstance(source, mne.Evoked):
+        yield values_of(source, names), part
+        return
+    if isinstance(source, mne.BaseEpochs):
+        yield from ((trial, part) for batch in batches(source, names) for trial in batch)
         return
     step, extra = (round(seconds * source.info["sfreq"]) for seconds in (_CHUNK, margin))
     for start in range(part.start, part.stop, step):

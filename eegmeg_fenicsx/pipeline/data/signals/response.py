@@ -1,6 +1,6 @@
 """A response's window, and the samples beside it that hold only noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,19 +10,21 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.recordings.times import Span, samples
+from eegmeg_fenicsx.io.recordings.trials import MONITOR_KINDS, batches
 from eegmeg_fenicsx.pipeline.data.noise.scatter import (
     ENOUGH_SAMPLES,
     Scatter,
     centred,
     measure,
+    measure_stream,
     rows_of,
-    some,
+    spread_over,
 )
 
 RECORDING = "the recording"
 FEWEST_SAMPLES = 5  # in a stretch, for it to tell anything about the noise
 _PIECE = 2.0  # s. Continuous data are cut into pieces, so that slower drifts do not count as noise.
-_MOST_CONTINUOUS = 40_000  # samples
+MOST_RECORDED = 40_000  # samples of a recording of noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,9 @@ class Response:
         trials: How many were averaged.
         seen: The covariance of the data themselves, which shows their rank.
         quiet: (stretches, channels, times) of noise alone, on the scale of `epoch` and with means of zero.
+            Of many trials, these are only some.
         quiet_origin: Where those came from, as words that follow "estimated from".
+        all_quiet: The covariance of all trials' stretches, if `quiet` is from trials.
     """
 
     names: list[str]
@@ -50,11 +54,13 @@ class Response:
     seen: Scatter
     quiet: Floats | None = None
     quiet_origin: str = ""
+    all_quiet: Scatter | None = None
 
     def pick(self, names: list[str]) -> Self:
         rows = rows_of(names, self.names)
         quiet = None if self.quiet is None else self.quiet[:, rows]
-        return replace(self, names=names, epoch=self.epoch[rows], seen=self.seen.pick(names), quiet=quiet)
+        seen, all_quiet = self.seen.pick(names), self.all_quiet and self.all_quiet.pick(names)
+        return replace(self, names=names, epoch=self.epoch[rows], quiet=quiet, seen=seen, all_quiet=all_quiet)
 
 
 def take_response(
@@ -75,21 +81,23 @@ def take_response(
     epoch, times = values_of(average, names), average.times
     window, before = window_and_baseline(average, *spans, stimulus_locked)
     subtract = spans[1] is not None or (remove_offset and average.baseline is None)
-    single = [values_of(each, names) for each in trials if len(each)]
-    seen = some(single[0]) if single else epoch[None, :, :ENOUGH_SAMPLES]
-    quiet, origin, offset, baseline = None, "", None, None
+    groups = [each for each in trials if len(each)]
+    count = sum(map(len, groups))
+    seen = some_trials(groups[0], names) if groups else epoch[None, :, :ENOUGH_SAMPLES]
+    quiet, all_quiet, origin, offset, baseline = None, None, "", None, None
     if before is not None:
         baseline = ends(times[before])
         offset = epoch[:, before].mean(axis=1) if subtract else None
-        if before.stop - before.start >= FEWEST_SAMPLES:
-            quiet, origin = _from_baseline(average, trials, single, epoch, before)
-    if quiet is None and sum(map(len, single)) > len(single):
-        residuals = [
-            (each - each.mean(axis=0)) * np.sqrt(len(each) / max(len(each) - 1, 1)) for each in single
-        ]
-        if len({each.shape[2] for each in single}) == 1 and len(times) >= FEWEST_SAMPLES:
-            quiet = centred(np.concatenate(residuals)) / np.sqrt(average.nave)
-            origin = f"the differences between {len(quiet)} trials and their average"
+        if len(times[before]) >= FEWEST_SAMPLES and count < 2:
+            quiet, origin = centred(epoch[None, :, before]), f"the baseline {_ms(baseline)}"
+        elif len(times[before]) >= FEWEST_SAMPLES:
+            stream = _baselines(groups, names, times[before], average.nave)
+            all_quiet, quiet = measure_stream(names, stream, count)
+            origin = f"the baselines of {count} trials, {_ms(baseline)}"
+    alike = len({len(each.times) for each in groups}) == 1
+    if quiet is None and count > len(groups) and alike and len(times) >= FEWEST_SAMPLES:
+        all_quiet, quiet = measure_stream(names, _residuals(groups, names, average.nave), count)
+        origin = f"the differences between {count} trials and their average"
     if quiet is None and raw is not None and not stimulus_locked:
         pieces = continuous_pieces(raw, names, avoiding=ends(times[window]))
         if len(pieces):
@@ -102,9 +110,29 @@ def take_response(
         if spans[1] is None:
             log.info(f"Removed each channel's offset: its mean {_ms(baseline) or 'around the window'}.")
     seen_scatter = measure(names, np.nan_to_num(centred(seen), posinf=0, neginf=0))
-    return Response(
-        names, epoch, times, window, baseline, offset is not None, average.nave, seen_scatter, quiet, origin
-    )
+    parts = (window, baseline, offset is not None, average.nave, seen_scatter, quiet, origin, all_quiet)
+    return Response(names, epoch, times, *parts)
+
+
+def take_monitors(
+    average: mne.Evoked, bads: set[str], response: Response, raw: mne.io.BaseRaw | None
+) -> dict[str, Floats]:
+    """Return the sound EOG and ECG channels over the whole epoch, with the offset removed as the data's."""
+    monitors = {}
+    for organ, kind in MONITOR_KINDS.items():
+        named = zip(average.ch_names, average.get_channel_types(), strict=True)
+        if not (names := [name for name, own in named if own == kind and name not in bads]):
+            continue
+        values = values_of(average, names)
+        if response.has_offset_removed and response.baseline is not None:
+            before = samples(RECORDING, average, response.baseline, "--baseline")
+            values = values - values[:, before].mean(axis=1, keepdims=True)
+        elif response.has_offset_removed and raw is not None:
+            around = continuous_pieces(raw, names, avoiding=ends(response.times[response.window]))
+            values = values - around[:2].mean(axis=(0, 2))[:, None]
+        if (sound := np.isfinite(values).all(axis=1) & (values != values[:, :1]).any(axis=1)).any():
+            monitors[organ] = values[sound]
+    return monitors
 
 
 def window_and_baseline(
@@ -131,6 +159,15 @@ def values_of(recording: Any, names: Sequence[str], **part: Any) -> Floats:
         return recording.get_data(rows_of(names, recording.ch_names), **part)
 
 
+def some_trials(
+    epochs: mne.BaseEpochs, names: Sequence[str], wanted: int = ENOUGH_SAMPLES, part: slice = slice(None)
+) -> Floats:
+    """Return (trials, channels, times) with about the `wanted` samples, spread over the recording."""
+    rows = spread_over(len(epochs), len(epochs.times[part]), wanted)
+    taken = [batch[:, :, part][:, :, -wanted:].copy() for batch in batches(epochs, names, rows)]
+    return np.concatenate(taken) if taken else np.empty((0, len(names), 0))
+
+
 def continuous_pieces(raw: mne.io.BaseRaw, names: Sequence[str], avoiding: Span | None = None) -> Floats:
     """Return (pieces, channels, times) not marked as bad: the nearest to a span, or from all over."""
     rate, total = raw.info["sfreq"], len(raw.times)
@@ -150,23 +187,26 @@ def continuous_pieces(raw: mne.io.BaseRaw, names: Sequence[str], avoiding: Span 
         piece = values_of(raw, names, start=start, stop=start + length, reject_by_annotation="omit")
         if piece.shape[1] == length:
             pieces.append(piece)
-        if len(pieces) * length >= _MOST_CONTINUOUS:
+        if len(pieces) * length >= MOST_RECORDED:
             break
     return np.reshape(pieces, (len(pieces), len(names), length))
 
 
-def _from_baseline(
-    average: mne.Evoked, trials: Sequence[mne.BaseEpochs], single: list[Floats], epoch: Floats, before: slice
-) -> tuple[Floats, str]:
-    times = average.times[before]
-    span = _ms(ends(times))
-    if sum(map(len, single)) < 2:
-        return centred(epoch[None, :, before]), f"the baseline {span}"
-    firsts = [int(np.abs(each.times - times[0]).argmin()) for each in trials if len(each)]
-    quiet = np.concatenate(
-        [each[:, :, first : first + len(times)] for each, first in zip(single, firsts, strict=True)]
-    )
-    return centred(quiet) / np.sqrt(average.nave), f"the baselines of {len(quiet)} trials, {span}"
+def _baselines(
+    groups: list[mne.BaseEpochs], names: list[str], times: Floats, averaged: float
+) -> Iterator[Floats]:
+    for trials in groups:
+        first = int(np.abs(trials.times - times[0]).argmin())
+        for batch in batches(trials, names):
+            yield centred(batch[:, :, first : first + len(times)]) / np.sqrt(averaged)
+
+
+def _residuals(groups: list[mne.BaseEpochs], names: list[str], averaged: float) -> Iterator[Floats]:
+    for trials in groups:
+        mean = sum(batch.sum(axis=0) for batch in batches(trials, names)) / len(trials)
+        scale = np.sqrt(len(trials) / max(len(trials) - 1, 1) / averaged)
+        for batch in batches(trials, names):
+            yield scale * centred(batch - mean)
 
 
 def _ms(span: Span | None) -> str:
