@@ -11,6 +11,7 @@ import sys
 import warnings
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
@@ -28,6 +29,36 @@ def load_h5py() -> None:
         import h5py  # noqa: F401
     finally:
         sys.setdlopenflags(flags)
+
+
+def spare_the_home() -> None:
+    """Turn the libraries away from a home that cannot serve them, as in a container or on a compute node.
+
+    DOLFINx and FFCx stop if they may not look for their settings. Numba and Matplotlib would repeat their
+    work in every run.
+    """
+    settings, caches = (_home_folder(*each) for each in (("CONFIG", ".config"), ("CACHE", ".cache")))
+    try:
+        (settings / "dolfinx").stat()
+    except FileNotFoundError:
+        pass
+    except OSError:
+        os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "no-settings")
+    if ours := os.environ.get("EEGMEG_CACHE"):
+        elsewhere = Path(ours).absolute() / "libraries"
+        if not _can_be_written(caches):
+            os.environ["XDG_CACHE_HOME"] = str(elsewhere)
+        if not _can_be_written(settings) and not os.path.exists(settings / "matplotlib"):  # noqa: PTH110
+            os.environ.setdefault("MPLCONFIGDIR", str(elsewhere / "matplotlib"))
+
+
+def _home_folder(kind: str, default: str) -> Path:
+    return Path(os.environ.get(f"XDG_{kind}_HOME") or os.path.expanduser(f"~/{default}"))  # noqa: PTH111
+
+
+def _can_be_written(folder: Path) -> bool:
+    nearest = next(filter(os.path.exists, (folder, *folder.absolute().parents)))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
 
 
 def start_petsc() -> Any:

@@ -1,21 +1,38 @@
-"""Compile forms and expressions into a cache that other jobs, and killed ones, cannot spoil."""
+"""Compile forms and expressions into a cache that other jobs, and killed ones, cannot spoil.
 
-import fcntl
+FFCx compiles in place, and loads whatever it finds. So it compiles in a folder of its own here, and the
+library is copied to a folder that is named by its checksum. That is checked before each use. Writing it
+again can only put the same bytes there, so no job needs a lock.
+"""
+
+import atexit
+import hashlib
+import os
+import platform
+import shutil
+import sysconfig
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import dolfinx
+import ffcx.naming
 import numpy as np
 import ufl
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import MPI
-from eegmeg_fenicsx.core.parallel import Comm, on_root
+from eegmeg_fenicsx.core.cache import DRAFT, remove_abandoned_drafts, replace_file
+from eegmeg_fenicsx.core.parallel import Comm, collectively, on_root
 
 _options: ContextVar[Mapping[str, Any] | None] = ContextVar("jit_options", default=None)
+_MARKERS = (".c", ".c.cached")  # FFCx loads a library if these files are beside it
+_NO_PART_IN_THE_CODE = ("cache_dir", "timeout", "cffi_verbose")
+_unusable: set[Path] = set()
 
 
 @contextmanager
@@ -29,30 +46,84 @@ def compiling_with(jit_options: Mapping[str, Any] | None) -> Iterator[None]:
 
 
 def compile_form(form: ufl.Form) -> dolfinx.fem.Form:
-    comm = form.ufl_domains()[0].ufl_cargo().comm
-    return dolfinx.fem.form(form, jit_options=_fill_cache(comm, form))
+    options = _fill_cache(form.ufl_domains()[0].ufl_cargo().comm, form)
+    return dolfinx.fem.form(form, np.float64, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
 def compile_expression(comm: Comm, expression: ufl.core.expr.Expr, points: Floats) -> dolfinx.fem.Expression:
     options = _fill_cache(comm, (expression, points))
-    return dolfinx.fem.Expression(expression, points, comm=comm, jit_options=options)
+    # FFCx would name the library differently for the expression's own np.dtype("float64").
+    return dolfinx.fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64)
 
 
 def _fill_cache(comm: Comm, ufl_object: Any) -> dict[str, Any]:
-    """Compile on rank 0 under a lock, and return the options with which all ranks find the result."""
-    options = dolfinx.jit.get_options(dict(_options.get() or {}))
-    folder = options["cache_dir"] = Path(options["cache_dir"]) / "eegmeg"
+    """Return the options with which this rank finds the library. Ranks that share rank 0's cache wait."""
+    with collectively(comm):
+        options = dolfinx.jit.get_options(dict(_options.get() or {}))
+    folder = on_root(comm, lambda: _library_folder(ufl_object, options))
+    with collectively(comm):
+        return options | {"cache_dir": folder or _library_folder(ufl_object, options)}
 
-    def compile_alone() -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / "lock").open("a") as lock:
-            with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                # FFCx takes a source file without its marker for a compile in progress, and waits.
-                for source in folder.glob("*.c"):
-                    if not source.with_suffix(".c.cached").exists():
-                        source.unlink()
-            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, ufl_object, {"scalar_type": np.float64}, options)
 
-    on_root(comm, compile_alone)
-    return options
+def _library_folder(ufl_object: Any, options: dict[str, Any]) -> Path:
+    key, shared = _key(ufl_object, options), options["cache_dir"] / "eegmeg"
+    if found := _find(shared, key):
+        return found
+    if shared not in _unusable:
+        # The folder may be full, read-only or barred from holding programs. Any other fault comes again.
+        with suppress(Exception):
+            return _compile(shared, key, ufl_object, options)
+    own = _own_folder(os.getpid())
+    found = _find(own, key) or _compile(own, key, ufl_object, options)
+    _unusable.add(shared)
+    return found
+
+
+def _key(ufl_object: Any, options: dict[str, Any]) -> str:
+    """Return a digest of all that FFCx names a library by, and of the system that it is linked for."""
+    settings = [
+        sorted(ffcx.get_options().items()),
+        sorted(item for item in options.items() if item[0] not in _NO_PART_IN_THE_CODE),
+        sysconfig.get_config_vars("CFLAGS", "SOABI"),
+        platform.libc_ver(),
+    ]
+    return ffcx.naming.compute_signature([ufl_object], repr(settings))
+
+
+def _find(root: Path, key: str) -> Path | None:
+    with suppress(OSError):
+        for library in root.glob(f"{key}-*/*.so"):
+            whole = library.parent.name == _folder_name(key, library.read_bytes())
+            if whole and all(marker.exists() for marker in _markers(library)):
+                return library.parent
+    return None
+
+
+def _compile(root: Path, key: str, ufl_object: Any, options: dict[str, Any]) -> Path:
+    root.mkdir(parents=True, exist_ok=True)
+    remove_abandoned_drafts(root)
+    with tempfile.TemporaryDirectory(prefix=DRAFT, dir=root, ignore_cleanup_errors=True) as draft:
+        alone = options | {"cache_dir": draft}
+        module = dolfinx.jit.ffcx_jit(MPI.COMM_SELF, ufl_object, {"scalar_type": np.float64}, alone)[1]
+        code = Path(module.__file__).read_bytes()
+    library = root / _folder_name(key, code) / Path(module.__file__).name
+    replace_file(library, code)
+    for marker in _markers(library):
+        replace_file(marker, b"")
+    return library.parent
+
+
+def _folder_name(key: str, code: bytes) -> str:
+    return f"{key}-{hashlib.sha256(code).hexdigest()[:32]}"
+
+
+def _markers(library: Path) -> list[Path]:
+    return [library.with_name(library.name.partition(".")[0] + ending) for ending in _MARKERS]
+
+
+@cache
+def _own_folder(process: int) -> Path:
+    """Return where a process keeps its libraries until it ends, if the cache cannot take them."""
+    folder = Path(tempfile.mkdtemp(prefix="eegmeg-forms-"))
+    atexit.register(lambda: os.getpid() == process and shutil.rmtree(folder, ignore_errors=True))
+    return folder

@@ -5,17 +5,20 @@ import hashlib
 import inspect
 import pickle
 import sys
-import uuid
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numba
 from numba.core.serialize import dumps
 from numba.extending import is_jitted
 
 from eegmeg_fenicsx.core import compat, lanes
+from eegmeg_fenicsx.core.cache import read_entry, write_entry
+
+_PATIENCE = 120.0  # seconds to wait for a job that compiles, since it may have been suspended
 
 
 def compiled[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
@@ -82,23 +85,23 @@ class _Store:
         if (code := self._read(key)) is not None:
             return code
         with suppress(OSError):  # some cluster file systems have no locks
-            lock = self._locks.enter_context((self._folder / f"{self._name}.lock").open("a"))
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            _wait_for(self._locks.enter_context((self._folder / f"{self._name}.lock").open("a")))
         return self._read(key)
 
     def _read(self, key: object) -> Any:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return pickle.loads(self._path(key).read_bytes())
-        return None
+        content = read_entry(self._path(key))
+        return None if content is None else pickle.loads(content)
 
     def save(self, key: object, code: Any) -> None:
-        partial = self._folder / f"{uuid.uuid4().hex}.partial"
-        with suppress(OSError):  # a full disk costs the next run a compile, not this one its result
-            try:
-                partial.write_bytes(dumps(code))
-                partial.replace(self._path(key))
-            finally:
-                partial.unlink(missing_ok=True)
+        write_entry(self._path(key), dumps(code))
+
+
+def _wait_for(lock: IO[str]) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.02)
 
 
 @compiled()

@@ -18,6 +18,7 @@ _THREADS_CHOSEN = "OMP_NUM_THREADS" in os.environ  # by the user, since `prepare
 
 def prepare() -> None:
     """Do all that is collective about starting, so that later calls may use any communicator."""
+    compat.spare_the_home()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

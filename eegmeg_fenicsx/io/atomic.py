@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from eegmeg_fenicsx.core.cache import DRAFT
+
 type PathLike = str | os.PathLike[str]
 
 
@@ -68,7 +70,7 @@ def _staged(folder: Path, shown: Path) -> Iterator[Path]:
 
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[Path]:
-    stage = Path(tempfile.mkdtemp(prefix=".eegmeg-partial-", dir=parent))
+    stage = Path(tempfile.mkdtemp(prefix=DRAFT, dir=parent))
     # A killed process cannot clean up, so a shell waits for our end of a pipe to close and then does.
     with subprocess.Popen(
         ["/bin/sh", "-c", 'read -r line; command -p rm -rf -- "$0"', str(stage)],

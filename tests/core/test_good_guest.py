@@ -53,6 +53,18 @@ def test_meshing_leaves_signals_and_the_locale_alone(run, tmp_path):
     run(SMALL_HEAD, script, EEGMEG_CACHE=str(tmp_path), LC_ALL="C.UTF-8")
 
 
+def test_a_home_that_is_no_folder_leaves_its_work_to_the_cache(run, tmp_path):
+    script = """
+        import matplotlib
+        assert small_lead().shape == (16, 18)
+        assert matplotlib.get_cachedir()
+    """
+    (home := tmp_path / "home").touch()
+    variables = {"HOME": home, "XDG_CACHE_HOME": home / ".cache", "XDG_CONFIG_HOME": home / ".config"}
+    assert not run(SMALL_HEAD, script, EEGMEG_CACHE=tmp_path / "cache", **variables).stderr
+    assert list((tmp_path / "cache").rglob("*.so"))
+
+
 def test_forked_workers_compute_and_return_lead_fields_and_results(run):
     script = """
         import multiprocessing

@@ -75,6 +75,17 @@ def test_changed_source_and_truncated_files_are_compiled_again(source):
         assert fresh(source)(np.ones(2)) == factor
 
 
+def test_a_kernel_whose_machine_code_has_a_hole_is_compiled_again(source):
+    assert fresh(source)(np.ones(2)) == 2
+    (path,) = source.parent.rglob("*.nbc")
+    code = bytearray(path.read_bytes())
+    code[500:1000] = bytes(500)
+    path.write_bytes(code)
+    for misses in (1, 0):
+        kernel = fresh(source)
+        assert (kernel(np.ones(2)), len(kernel.stats.cache_misses)) == (2, misses)
+
+
 def test_a_full_disk_does_not_stop_the_work(source, monkeypatch):
     def fail(path, _):
         path.touch()
@@ -82,7 +93,7 @@ def test_a_full_disk_does_not_stop_the_work(source, monkeypatch):
 
     monkeypatch.setattr(Path, "write_bytes", fail)
     assert fresh(source)(np.ones(2)) == 2
-    assert not list(source.parent.rglob("*.partial"))
+    assert not list(source.parent.rglob("*partial*"))
 
 
 def test_kernels_run_where_no_cache_can_be_made(source, monkeypatch):

@@ -1,25 +1,17 @@
 """Meshes kept on disk under a digest of their inputs. Nothing here communicates."""
 
-import contextlib
 import hashlib
-import os
-import tempfile
-import zipfile
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-import platformdirs
 from numpy.typing import ArrayLike
 
+from eegmeg_fenicsx.core.cache import cached_arrays
 from eegmeg_fenicsx.head.geometry import TetMesh
 
 # Raise this when the same inputs would give another mesh.
 _RECIPE = 3
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("EEGMEG_CACHE") or platformdirs.user_cache_dir("eegmeg-fenicsx"))
 
 
 def cached_mesh(inputs: list[ArrayLike], build: Callable[[], TetMesh]) -> TetMesh:
@@ -27,16 +19,10 @@ def cached_mesh(inputs: list[ArrayLike], build: Callable[[], TetMesh]) -> TetMes
     digest = hashlib.sha256(str(_RECIPE).encode())
     for array in map(np.asarray, inputs):
         digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
-    folder = cache_folder()
-    path = folder / f"mesh-{digest.hexdigest()[:32]}.npz"
-    unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-    with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as stored:
-        return TetMesh(stored["points"], stored["cells"], stored["tags"])
-    mesh = build()
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            draft = Path(scratch) / path.name
-            np.savez(draft, points=mesh.points, cells=mesh.cells, tags=mesh.tags)
-            draft.replace(path)
-    return mesh
+
+    def arrays() -> dict[str, Any]:
+        mesh = build()
+        return {"points": mesh.points, "cells": mesh.cells, "tags": mesh.tags}
+
+    stored = cached_arrays(f"mesh-{digest.hexdigest()[:32]}", arrays)
+    return TetMesh(stored["points"], stored["cells"], stored["tags"])

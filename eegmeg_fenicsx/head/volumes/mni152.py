@@ -1,20 +1,16 @@
 """A template with grey and white matter: nilearn's MNI152 brain in the skull and scalp of MNE's fsaverage."""
 
-import contextlib
-import tempfile
-import zipfile
-import zlib
 from dataclasses import replace
 from importlib.metadata import version
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.mri import MNI305_TO_MNI152, mni152_file
 from eegmeg_fenicsx.core.arrays import transformed
+from eegmeg_fenicsx.core.cache import cached_arrays
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import LabelVolume, Surface
-from eegmeg_fenicsx.head.meshing.cache import cache_folder
 from eegmeg_fenicsx.head.meshing.from_template import fsaverage_surface
 from eegmeg_fenicsx.head.volumes.shells import GREY, NAMES, WHITE, layered_head
 from eegmeg_fenicsx.head.volumes.voxelize import Grid
@@ -26,21 +22,12 @@ _CERTAIN = 255  # the maps hold a probability in a byte
 
 def mni152_volume() -> LabelVolume:
     """Return the template's five tissues at 1 mm, in MNI152. A broken cache only costs time."""
-    path = cache_folder() / f"mni152-{_RECIPE}-nilearn{version('nilearn')}-mne{version('mne')}.npz"
-    unreadable = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
-    with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as stored:
-        return LabelVolume(stored["labels"], stored["affine"], NAMES)
-    volume = _build()
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            draft = Path(scratch) / path.name
-            np.savez_compressed(draft, labels=volume.labels, affine=volume.affine)
-            draft.replace(path)
-    return volume
+    name = f"mni152-{_RECIPE}-nilearn{version('nilearn')}-mne{version('mne')}"
+    stored = cached_arrays(name, _build, compress=True)
+    return LabelVolume(stored["labels"], stored["affine"], NAMES)
 
 
-def _build() -> LabelVolume:
+def _build() -> dict[str, Any]:
     import nibabel
 
     log.info("Building the mni152 head, once.")
@@ -50,7 +37,8 @@ def _build() -> LabelVolume:
     grid = Grid.around(scalp.points, affine)
     grey, white = (grid.taken(np.asarray(image.dataobj, np.int16), affine) for image in images)
     brain = np.where(grey >= white, GREY, WHITE).astype(np.uint8) * (2 * (grey + white) > _CERTAIN)
-    return layered_head(grid, brain, inner_skull, None, scalp, note=log.debug)
+    volume = layered_head(grid, brain, inner_skull, None, scalp, note=log.debug)
+    return {"labels": volume.labels, "affine": volume.affine}
 
 
 def _in_mni152(part: str, name: str) -> Surface:

@@ -1,5 +1,10 @@
-"""The container of our HDF5 files: a common header, and arrays that are split across ranks."""
+"""The container of our HDF5 files: a common header, and arrays that are split across ranks.
 
+A file begins with a line that gives the SHA-256 of all that follows, in the block that HDF5 leaves to its
+users. HDF5's own checksums pass a chunk of zeros, and leave out the names and the metadata.
+"""
+
+import hashlib
 import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,6 +28,7 @@ from eegmeg_fenicsx.io.reading import FileError, reading
 FORMAT = "eegmeg-fenicsx"
 FORMAT_VERSION = 2
 _BLOCK_BYTES = 2**25
+_SEAL, _SEAL_BYTES = b"eegmeg-fenicsx sha256 ", 512
 
 
 def write_hdf5(
@@ -63,12 +69,26 @@ def write_hdf5(
 
 
 @contextmanager
-def open_hdf5(path: PathLike, *contents: str) -> Iterator[h5py.File]:
-    """Open a file that holds one of `contents`. Not collective: each rank reads its own rows."""
+def open_hdf5(path: PathLike, *contents: str, check: bool = True) -> Iterator[h5py.File]:
+    """Open a file that holds one of `contents`. Not collective.
+
+    The check reads the whole file. Leave it out only where another call has just made it.
+    """
     what = f"an eegmeg {' or '.join(contents)} file"
-    with reading(path, what), h5py.File(path, "r", locking=False) as file:
+    damaged = FileError(
+        f"{path} is damaged, or was changed after it was written: its checksum does not match. "
+        "Copy it or compute it again."
+    )
+    # One handle serves the check and the reading, since another job may replace the file.
+    with reading(path, what) as found, found.open("rb") as raw, ExitStack() as stack:
+        seal = raw.read(_SEAL_BYTES)
+        if check and seal.startswith(_SEAL) and seal != _seal(raw):
+            raise damaged
+        file = stack.enter_context(h5py.File(raw, "r"))
         if file.attrs.get("format") != FORMAT:
             raise ValueError("another program wrote it")
+        if file.userblock_size and not seal.startswith(_SEAL):
+            raise damaged
         if (version := file.attrs["format_version"]) > FORMAT_VERSION:
             raise FileError(
                 f"{path} has format version {version}, and this eegmeg-fenicsx reads up to "
@@ -119,6 +139,12 @@ def _storable(values: NDArray[Any] | Sequence[str]) -> NDArray[Any]:
     return array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
 
 
+def _seal(raw: Any) -> bytes:
+    raw.seek(_SEAL_BYTES)
+    digest = hashlib.file_digest(raw, "sha256").hexdigest()
+    return (_SEAL + digest.encode() + b"\n").ljust(_SEAL_BYTES, b"\0")
+
+
 def _write_rows(file: h5py.File | None, name: str, rows: NDArray[Any], comm: Comm) -> None:
     offsets = np.cumsum([0, *comm.allgather(len(rows))])
     step = max(1, _BLOCK_BYTES // max(1, rows.itemsize * int(np.prod(rows.shape[1:]))))
@@ -161,7 +187,10 @@ class _ForgivingFile(io.FileIO):
 @contextmanager
 def _created(path: PathLike) -> Iterator[h5py.File]:
     with atomic_file(path) as temporary, _ForgivingFile(temporary, "w+") as raw:
-        with h5py.File(raw, "w") as file:
+        with h5py.File(raw, "w", userblock_size=_SEAL_BYTES) as file:
             yield file
+        seal = _seal(raw)
+        raw.seek(0)
+        raw.write(seal)
         if raw.failure is not None:
             raise raw.failure

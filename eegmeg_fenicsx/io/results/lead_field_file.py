@@ -2,14 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.memory import require_memory
-from eegmeg_fenicsx.core.parallel import Comm, collectively, on_root, or_world, share
+from eegmeg_fenicsx.core.parallel import Comm, even_split, from_root, on_root, or_world
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.reading import concerning, suffix
@@ -47,33 +50,39 @@ def read_lead_field(path: PathLike, *, comm: Comm | None = None) -> LeadField:
 
         with concerning(path):
             return from_forward(on_root(comm, lambda: read_forward(path)), comm)
-    with collectively(comm), open_hdf5(path, _CONTENT) as file:
+    # Rank 0 alone reads, since a cache may be on its host only.
+    sensors, description = from_root(comm, lambda: _described(path))
+    lead = LeadField(np.empty((sensors, 0)), comm=comm, **description)
+    needed = 8 * sensors * lead.components * len(lead.positions)
+    require_memory(comm, needed, f"The lead field in {path}", "Use more machines, or a coarser grid.")
+    offsets = lead.components * even_split(len(lead.positions), comm.size)
+    local = np.empty((sensors, offsets[comm.rank + 1] - offsets[comm.rank]))
+    for owner, (first, stop) in enumerate(pairwise(offsets)):
+        for start in range(first, stop, _COLUMNS_AT_ONCE):
+            block = on_root(comm, partial(_columns, path, start, min(start + _COLUMNS_AT_ONCE, stop)))
+            if owner > 0:
+                block = comm.scatter([block if rank == owner else None for rank in range(comm.size)])
+            if block is not None:
+                local[:, start - first : start - first + len(block)] = block.T
+    return replace(lead, local=local)
+
+
+def _described(path: PathLike) -> tuple[int, dict[str, Any]]:
+    """Return the number of sensors, and a LeadField's arguments other than its matrix."""
+    with open_hdf5(path, _CONTENT) as file:
         positions, (columns, sensors) = arrays.points(file["positions"][()], "positions"), file["gain"].shape
         if columns / len(positions) not in (1, 2, 3):
             raise ValueError(f"it has {columns} columns for {len(positions)} positions")
-        labels = {name: read_whole(file, name) for name in _LABELS}
         metadata = read_metadata(file)
         if "head_to_mesh" in metadata:
             metadata["frames"] = stored_frames(metadata).to_json()
-        lead = LeadField(
-            np.empty((sensors, 0)),
-            positions,
-            columns // len(positions),
-            comm,
-            **labels,
-            metadata=metadata,
-        )
-    require_memory(
-        comm, 8 * columns * sensors, f"The lead field in {path}", "Use more machines, or a coarser grid."
-    )
-    with collectively(comm), open_hdf5(path, _CONTENT) as file:
-        mine = share(len(positions), comm)
-        first, stop = lead.components * mine.start, lead.components * mine.stop
-        local = np.empty((sensors, stop - first))
-        for start in range(first, stop, _COLUMNS_AT_ONCE):
-            block = arrays.finite(file["gain"][start : min(start + _COLUMNS_AT_ONCE, stop)], "its gain")
-            local[:, start - first : start - first + len(block)] = block.T
-    return replace(lead, local=local)
+        description = {"positions": positions, "components": columns // len(positions), "metadata": metadata}
+        return sensors, description | {name: read_whole(file, name) for name in _LABELS}
+
+
+def _columns(path: PathLike, start: int, stop: int) -> Floats:
+    with open_hdf5(path, _CONTENT, check=False) as file:
+        return arrays.finite(file["gain"][start:stop], "its gain")
 
 
 def read_scalp(path: PathLike, from_mesh: Floats) -> Surface | None:

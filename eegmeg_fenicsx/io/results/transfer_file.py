@@ -82,7 +82,11 @@ def read_transfer(
         comm: The communicator; COMM_WORLD by default.
     """
     comm = or_world(comm)
-    with collectively(comm), open_hdf5(path, _CONTENT) as file:
+    with collectively(comm, idle=True):
+        if comm.rank == 0:
+            with open_hdf5(path, _CONTENT):  # one check serves all ranks
+                pass
+    with collectively(comm), open_hdf5(path, _CONTENT, check=False) as file:
         metadata, fiducials = read_metadata(file), read_whole(file, "fiducials")
         channels = Channels(list(_read_sensors(file, metadata["sensors"], iter(custom))))
         mesh = None
@@ -100,7 +104,7 @@ def read_transfer(
     head.fiducials, head.frames = fiducials, Frames.from_json(metadata.get("frames"))
     head.origin = Origin(**metadata.get("origin", {}))
     space = potential_space(head, metadata["degree"])
-    with collectively(comm), open_hdf5(path, _CONTENT) as file:
+    with collectively(comm), open_hdf5(path, _CONTENT, check=False) as file:
         found, rows = _read_rows(file, head, space)
     dofs = source_dofs(head, space)
     values = np.empty((len(dofs), rows.shape[1]))

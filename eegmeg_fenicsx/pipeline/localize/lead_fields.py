@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import cast
@@ -75,12 +74,17 @@ def cached_lead_field(
 
     Rank 0 calls `before_solving` if the lead field has to be made.
     """
-    from eegmeg_fenicsx.pipeline.localize.lead_cache import cache_path, mark_as_used
+    from eegmeg_fenicsx.pipeline.localize.lead_cache import cache_path, mark_as_used, why_missing
 
     sensors = from_root(comm, lambda: from_recording(cast(Recording, recording), options.only))
     path = from_root(comm, lambda: cache_path(head, sensors, options))
-    with suppress(OSError, ValueError):
+    try:
         lead, scalp = _stored(path, comm)
+    except (FileNotFoundError, PermissionError):
+        reason = on_root(comm, lambda: why_missing(path))
+    except (OSError, ValueError):
+        reason = f"{path} is damaged or may not be read"
+    else:
         log.info(f"Lead field: reusing {path}, with {len(lead.positions):,} locations.")
         # Another recording with the same sensors may have made it.
         for message in lead.metadata.get("warnings", ()):
@@ -89,6 +93,7 @@ def cached_lead_field(
         return lead, scalp
 
     on_root(comm, lambda: before_solving(sensors))
+    log.info(f"Lead field: computing it, since {reason}.")
     # Imported here, since DOLFINx takes a second to load.
     from eegmeg_fenicsx.pipeline.forward.from_files import build_forward
 

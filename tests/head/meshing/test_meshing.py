@@ -1,12 +1,9 @@
-import dolfinx
 import gmsh
 import numpy as np
 import pytest
 import pyvista
-import ufl
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.core.jit import compile_form, compiling_with
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.meshing import from_surfaces as meshing
@@ -113,15 +110,6 @@ def test_nearest_points_match_vtk():
     )
     np.testing.assert_allclose(np.linalg.norm(nearest_points(surface, points)[0] - points, axis=1), expected)
     np.testing.assert_array_equal(is_within(surface, points, 0.01), expected < 0.01)
-
-
-def test_a_compile_that_was_killed_does_not_block_the_next(comm, tmp_path):
-    form = 3.25 * ufl.dx(dolfinx.mesh.create_unit_interval(comm, 2))
-    with compiling_with({"cache_dir": tmp_path, "timeout": 1}):
-        compile_form(form)
-        (marker,) = tmp_path.glob("*/*.c.cached")
-        marker.unlink()
-        assert dolfinx.fem.assemble_scalar(compile_form(form)) == pytest.approx(3.25)
 
 
 def test_a_flat_cell_from_hxt_makes_way_for_another_algorithm(cache, monkeypatch):

@@ -12,7 +12,7 @@ import pytest
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.core.backend import MPI, PETSc
 from eegmeg_fenicsx.io.csv_file import write_csv
-from eegmeg_fenicsx.io.results import hdf5
+from eegmeg_fenicsx.io.results import hdf5, lead_field_file
 
 SAMPLES = Path(__file__).parent / "data"
 GAIN = np.cos(np.outer(np.arange(1, 9), np.arange(1, 7)) ** 1.5)
@@ -148,6 +148,34 @@ def test_other_files_are_refused_on_every_rank(shared_path, comm):
     ):
         with pytest.raises(ValueError, match=f"{path.name}.*{cause}"):
             em.read_lead_field(path)
+
+
+@pytest.mark.parallel
+def test_damage_to_any_part_of_a_stored_file_is_noticed(shared_path, comm):
+    transfer = em.read_transfer(SAMPLES / "transfer-v2.h5")
+    kinds = (
+        (small_lead(), em.read_lead_field),
+        (small_results()[0], em.read_result),
+        (transfer, em.read_transfer),
+    )
+    for value, read in kinds:
+        em.save(path := shared_path / "stored.h5", value)
+        whole = path.read_bytes()
+        for start in range(0, len(whole), len(whole) // 20):
+            if any(hole := whole[start : start + 512]):
+                comm.barrier()
+                if comm.rank == 0:
+                    path.write_bytes(whole[:start] + bytes(len(hole)) + whole[start + 512 :])
+                comm.barrier()
+                with pytest.raises(ValueError, match=r"stored\.h5 is damaged"):
+                    read(path)
+
+
+@pytest.mark.parallel
+def test_only_the_first_rank_needs_a_lead_fields_file(tmp_path, comm, monkeypatch):
+    monkeypatch.setattr(lead_field_file, "_COLUMNS_AT_ONCE", 2)
+    em.save(path := tmp_path / f"on-host-{comm.rank}.h5", small_lead())
+    np.testing.assert_array_equal(em.read_lead_field(path).to_numpy(), GAIN)
 
 
 def test_a_head_for_paraview_reads_back(tmp_path, egg_head):

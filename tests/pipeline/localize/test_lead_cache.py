@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import user_files
 
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import on_root
-from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.sensors.sensor_files import from_info
 from eegmeg_fenicsx.pipeline.forward import forward_model
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
@@ -19,13 +19,13 @@ TRANS = mne.Transform("head", "mri", user_files.HEAD_TO_MRI)
 
 
 @pytest.mark.parallel
-def test_a_second_run_solves_nothing_and_repeats_the_warnings(person, shared_path, comm, monkeypatch):
+def test_a_second_run_solves_nothing_and_repeats_the_warnings(person, shared_path, comm, monkeypatch, caplog):
     surfaces = comm.bcast(on_root(comm, lambda: user_files.write_surfaces(shared_path)))
     monkeypatch.setenv("EEGMEG_CACHE", str(shared_path / "cache"))
     solved, compute = [], forward_model.compute_model
 
     def doubtful(*arguments, **options):
-        solved.append(log.warning("The helmet is askew."))
+        solved.append(warn("The helmet is askew."))
         return compute(*arguments, **options)
 
     def run(seed):
@@ -41,8 +41,27 @@ def test_a_second_run_solves_nothing_and_repeats_the_warnings(person, shared_pat
     assert (run(0), run(1)) == (1, 1)
     (stored,) = (shared_path / "cache").glob("lead-*.h5")
     comm.barrier()
-    on_root(comm, lambda: os.truncate(stored, 5000))
+    size = stored.stat().st_size
+    on_root(comm, lambda: (os.truncate(stored, size // 2), os.truncate(stored, size)))
     assert (run(0), run(0)) == (2, 2)
+    if comm.rank == 0:
+        reasons = [message.split(", since ")[1] for message in caplog.messages if "computing it" in message]
+        assert reasons == [f"{stored.parent} holds none yet.", f"{stored} is damaged or may not be read."]
+
+
+def test_a_missing_lead_field_is_explained_by_the_most_similar_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("EEGMEG_CACHE", str(tmp_path))
+    info = user_files.recording_info()
+
+    def path(head, **options):
+        return lead_cache.cache_path([head], from_info(info, "info"), ForwardOptions(**options))
+
+    for file in (path("template", grid=0.01), tmp_path / "lead-0123.h5"):
+        file.touch()
+    assert lead_cache.why_missing(path("mni152")).endswith("in the head and in the options or their files")
+    path("mni152", grid=0.01).touch()
+    info["chs"][3]["loc"][0] += 1e-3
+    assert lead_cache.why_missing(path("mni152", grid=0.01)).endswith("differs in the sensors")
 
 
 def test_every_changed_input_has_another_key(person, tmp_path):
