@@ -28,7 +28,7 @@ def test_quadratic_dipoles_match_the_series_and_sarvas(quadratic, dipoles, eeg, 
     gain = quadratic.lead_field(dipoles).to_numpy()
     exact = layered_eeg(RADII, CONDUCTIVITIES, eeg.positions, points, disc=0.005)
     assert difference(gain[:16], exact) < 0.005
-    assert rdm(gain[:16], exact).max() < 0.03
+    assert rdm(gain[:16], exact).max() < 0.015
     assert difference(gain[16:], sarvas_meg(meg.points, meg.normals, points)) < 0.01
     assert np.abs(gain[:16].sum(axis=0)).max() < 1e-12 * np.abs(gain[:16]).max()
 
@@ -41,7 +41,8 @@ def test_raviart_thomas_columns_match_exact_solutions(head, quadratic, eeg, meg)
     where, directions = sources.positions[some], sources.orientations[some]
     exact = layered_eeg(RADII, CONDUCTIVITIES, eeg.positions, where, disc=0.005)
     assert difference(gain[:16], along(exact, directions)) < 0.01
-    # A basis current also has a small magnetic moment, which a point dipole lacks: cells are 12 mm.
+    # A basis current also has a small magnetic moment, which a point dipole lacks. So this difference is
+    # no error, and grows with the cells: it is 5% at 8 mm, and 7% at these 12 mm.
     assert difference(gain[16:], along(sarvas_meg(meg.points, meg.normals, where), directions)) < 0.08
 
 
@@ -67,6 +68,7 @@ def test_an_anisotropic_skull_matches_its_series(head, dipoles, eeg, meg, points
     arguments = (RADII, CONDUCTIVITIES, eeg.positions, points)
     exact = layered_eeg(*arguments, tangential=[0.33, 1, 0.042, 0.33], disc=0.005)
     assert difference(gain[:16], exact) < 0.01
+    # The two series differ by 5.5%, so a skull taken as isotropic would fail the bound above.
     assert difference(layered_eeg(*arguments, disc=0.005), exact) > 0.05
     assert difference(gain[16:], sarvas_meg(meg.points, meg.normals, points)) < 0.01
 
@@ -83,5 +85,5 @@ def test_errors_fall_at_the_order_of_the_elements(degree, meg):
         gain = em.compute_lead_field(head, [eeg, meg], em.DipoleSources(head, where), degree).to_numpy()
         errors.append([difference(gain[:16], exact[0]), difference(gain[16:], exact[1])])
     rates = np.log2(np.divide(*errors))
-    assert (rates > 0.8 * degree).all(), rates
+    assert (rates > {1: 0.8, 2: 1.8}[degree]).all(), rates
     assert (rates < degree + 1.5).all(), rates

@@ -3,6 +3,7 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import concatenated, share
 from eegmeg_fenicsx.core.progress import log
@@ -141,4 +142,4 @@ def _tell_moves(moves: Floats, count: int, on_specks: int, cortical: bool) -> No
     large = int((moves > _ORDINARY_MOVE).sum())
     if cortical and large:
         text += f" {large:,} of all {len(moves):,} moved by more than {_ORDINARY_MOVE * 1e3:g} mm."
-    (log.info if cortical and large <= _MEDIAL_WALL * len(moves) else log.warning)(text)
+    (log.info if cortical and large <= _MEDIAL_WALL * len(moves) else warn)(text)

@@ -12,6 +12,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import HEAD, SURFACE_RAS, UNKNOWN, Frames
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io import units
 from eegmeg_fenicsx.io.atomic import PathLike
@@ -162,7 +163,7 @@ def _from_table(path: Path, unit: str | None) -> Digitization:
     if not entries:
         raise FileError(f"{path} lists no electrode with a position. Add their rows.")
     if table.unplaced:
-        say = log.info if all(map(is_auxiliary, table.unplaced)) else log.warning
+        say = log.info if all(map(is_auxiliary, table.unplaced)) else warn
         say(f"{path}: left out, for lack of a position: {listed(table.unplaced)}.")
     points = Digitization(
         str(path),

@@ -69,7 +69,9 @@ def compare_with_mne(info, centre):
     assert list(lead.names) == names
     for kind in set(lead.kinds):
         rows = np.array(lead.kinds) == kind
-        assert np.median(rdm(lead.to_numpy()[rows], expected[rows])) < 0.01
+        # A planar gradiometer reads a small difference of two fields. It errs by 0.3%, the others by 0.1%.
+        bound = 0.005 if info["chs"][0]["coil_type"] == 3012 else 0.003
+        assert np.median(rdm(lead.to_numpy()[rows], expected[rows])) < bound
         assert np.median(mag(lead.to_numpy()[rows], expected[rows])) < 0.003
 
 

@@ -72,6 +72,10 @@ def test_a_skull_and_a_scalp_thinner_than_the_cells_stay_closed():
     assert not len(openings(volume, INSIDE, [SCALP]))
     mesh = mesh_labels(volume, 0.004)
     assert not len(shared_nodes(mesh, INSIDE, [SCALP]))
+    assert not np.intersect1d(boundary(mesh), mesh.cells[np.isin(mesh.tags, INSIDE)]).size
+    # Both layers together are thinner than one cell, so closing either takes cells from the other, and
+    # repeating it does not settle. The skull comes last, since a leak in it changes the EEG. It then
+    # touches the air at 2 of the 1,730 outer nodes.
     assert np.isin(np.unique(boundary(mesh)), mesh.cells[mesh.tags != SCALP]).mean() < 0.005
 
 
