@@ -1,14 +1,16 @@
 BIN := .venv/bin
 PYTHON :=
+CONDA_ENV := .conda
 RANKS ?= $(shell nproc | awk '{ print ($$1 < 8 ? $$1 : 8) }')
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help setup demo test lint lock
+.PHONY: help setup demo test test-conda lint lock
 
 help:
 	@echo "make setup   install the system libraries and build .venv (PYTHON=... rebuilds it with that one)"
 	@echo "make demo    run the paper's experiment into results/ (RANKS=$(RANKS), ARGS=--paper)"
-	@echo "make test    run the tests serially, then on 2 and 3 ranks (ARGS go to pytest)"
+	@echo "make test    run the tests serially, then on 3 and 2 ranks (ARGS go to pytest)"
+	@echo "make test-conda  the same on conda-forge's DOLFINx, which micromamba installs in CONDA_ENV=$(CONDA_ENV)"
 	@echo "make lint    run ruff, mypy and import-linter"
 	@echo "make lock    bring requirements.lock in step with pyproject.toml (ARGS=--upgrade)"
 
@@ -22,6 +24,10 @@ demo: setup
 test: setup
 	@! grep -qs '^ID=debian' /etc/os-release || bash scripts/system-packages.sh chromium </dev/null || true
 	@bash scripts/test.sh $(ARGS)
+
+test-conda:
+	@bash scripts/conda-env.sh $(CONDA_ENV)
+	@ENVIRONMENT=$(CONDA_ENV) micromamba run --prefix $(abspath $(CONDA_ENV)) bash scripts/test.sh $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

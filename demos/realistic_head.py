@@ -73,6 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
     parser.add_argument("--paper", action="store_true", help="50,000 draws a run, as in the paper")
+    parser.add_argument("--short", action="store_true", help="only EEG+MEG with the inverse gamma")
     parser.add_argument("--draws", type=int, default=2000, help="draws a run otherwise, over four chains")
     parser.add_argument("--seed", type=int, default=0, help="of the noise and of the chains")
     options = parser.parse_args()
@@ -96,10 +97,11 @@ def main() -> None:
     say(f"{lead}, of which {region.sum():,} are in the region", flush=True)
 
     runs, records, table = [], [], []
-    for modality, rows in MODALITIES.items():
+    chosen = 1 if options.short else None
+    for modality, rows in list(MODALITIES.items())[:chosen]:
         sensors = {"eeg+meg": [eeg, meg], "eeg": [eeg], "meg": [meg]}[modality]
         problem = (lead.pick(rows), data[rows], noise[rows])
-        for name, prior in PRIORS.items():
+        for name, prior in list(PRIORS.items())[:chosen]:
             say(f"Inverting {modality} with the {name} hyperprior", flush=True)
             posterior = em.sample(*problem, prior, roi=region, draws=draws // 4, chains=4, seed=options.seed)
             for estimate, result in (("cm", posterior), ("map", em.ias(*problem, prior, iterations=20))):

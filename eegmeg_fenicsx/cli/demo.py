@@ -21,9 +21,9 @@ def demo(
       mpirun -n 8 eegmeg demo --output results --paper
     """
     from eegmeg_fenicsx.core.parallel import on_root, or_world
-    from eegmeg_fenicsx.io.atomic import check_writable
+    from eegmeg_fenicsx.pipeline.localize.results_folder import require_room
 
-    on_root(or_world(None), lambda: check_writable(output, folder=True))
+    on_root(or_world(None), lambda: require_room(output, []))
     # The wheel carries the script inside the package, and a checkout has it alongside.
     package = Path(__file__).parents[1]
     folder = package if (package / "demos").is_dir() else package.parent

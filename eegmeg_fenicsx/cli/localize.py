@@ -130,7 +130,8 @@ def localize(
         command=options.command_line(),
         **vars(model),
     )
-    log.info(f"\n{found}\n\nWrote {output}. Open {output / 'report.html'}.")
+    report = output / "report.html"
+    log.info(f"\n{found}\n\nWrote {output}." + (f" Open {report}." if report.exists() else ""))
 
 
 def _seconds(span: Span) -> Span:

@@ -59,6 +59,8 @@ def _staged(folder: Path, shown: Path) -> Iterator[Path]:
             yield stage
             _publish(stage, folder)
     except OSError as error:
+        if isinstance(error, FileExistsError) and error.errno is None:
+            raise  # our own refusal, which says all
         # A staged write inside another one has been reworded already, but with its temporary name.
         cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
         reason = os.strerror(cause.errno) if cause.errno else str(cause)

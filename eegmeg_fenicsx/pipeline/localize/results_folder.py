@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from fnmatch import fnmatch
@@ -14,6 +14,7 @@ from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, on_root
 from eegmeg_fenicsx.io.atomic import atomic_folder, check_writable
 from eegmeg_fenicsx.io.csv_file import write_csv
 from eegmeg_fenicsx.io.json_file import write_summary
+from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 from eegmeg_fenicsx.pipeline.localize.result_files import TABLES, write_courses, write_result_files
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
@@ -25,17 +26,20 @@ _IN_THE_OVERVIEW = ("condition", "verdict", "statement", "window_ms", "trials", 
 
 
 def require_room(path: Path, labels: list[str]) -> None:
-    """Refuse a folder that cannot be written, or in which a user's table would be lost. Not collective."""
-    check_writable(path, folder=True)
-    for folder in _folders(path, labels):
+    """Refuse a folder that cannot be written, or in which a user's file would be lost. Not collective."""
+    for folder in dict.fromkeys([path, *_folders(path, labels)]):
         check_writable(folder, folder=True)
-        ours = _listed_files(folder)
-        for file in (folder / name for name in TABLES):
-            if file.exists() and file not in ours:
-                raise OSError(
-                    f"Cannot write {file}: it is not from an earlier run, and would be lost. "
-                    "Move it, or choose another folder."
-                )
+        _spare_the_users_files(folder, (*TABLES, SUMMARY, REPORT, PEAKS, "estimate.h5", "posterior.h5"))
+
+
+def _spare_the_users_files(folder: Path, names: Iterable[str]) -> None:
+    ours = _listed_files(folder)
+    for file in (folder / name for name in names):
+        if file.exists() and file not in ours:
+            raise FileExistsError(
+                f"Cannot write {file}: it is not from an earlier run, and would be lost. "
+                "Move it, or choose another folder."
+            )
 
 
 def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm) -> None:
@@ -47,15 +51,19 @@ def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm
     with ExitStack() as stack:
         # Nothing is moved into place until the last file of the last condition is whole.
         stage = from_root(comm, lambda: stack.enter_context(atomic_folder(path)))
+        stages = {path: stage}
         if len(conditions) == 1:
             _write_condition(stage, next(iter(conditions.values())), comm)
         else:
             written = {}
             for folder, found in zip(folders, conditions.values(), strict=True):
                 inner = from_root(comm, lambda: stack.enter_context(atomic_folder(folder)))  # noqa: B023
+                stages[folder] = inner
                 written[folder.name] = _write_condition(inner, found, comm)
             _write_overview(stage, written, comm)
         with collectively(comm):
+            for folder, staged in stages.items() if comm.rank == 0 else ():  # only now are all names known
+                _spare_the_users_files(folder, (file.name for file in staged.iterdir()))
             stack.close()
     on_root(comm, lambda: _remove((earlier or set()) - _listed_files(path), path))
 
@@ -72,7 +80,15 @@ def _write_condition(folder: Path, found: Localization, comm: Comm) -> Localizat
     with collected() as warnings, _if_it_can_be_drawn():
         from eegmeg_fenicsx.viz.report import write_analysis
 
-        write_analysis(folder / REPORT, found.analysis)
+        try:
+            write_analysis(folder / REPORT, found.analysis)
+        except (FileError, FileNotFoundError) as error:
+            if found.analysis.mri is None:
+                raise
+            warn(f"The report does not show the MRI. {error}")
+            found = replace(found, analysis=replace(found.analysis, mri=None))
+            said = [*found.analysis.warnings, *warnings]
+            write_analysis(folder / REPORT, replace(found.analysis, warnings=said))
     said = list(dict.fromkeys([*found.warnings, *warnings]))
     summary = {**found.summary, "warnings": said}
     _write_summary(folder, summary, comm)
@@ -135,7 +151,9 @@ def _listed_files(folder: Path, *, nested: bool = True) -> set[Path]:
     """Return the files of ours that the folder's summary lists, with those of its conditions' folders."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-        listed, inner = summary["files"], [each["folder"] for each in summary.get("conditions", ())]
+        # The demo has the same default folder, and its summary lists no files.
+        listed = [SUMMARY, REPORT] if "lead_field_error" in summary else summary["files"]
+        inner = [each["folder"] for each in summary.get("conditions", ())]
         files = set()
         for entry in folder.iterdir():
             if entry.name in inner and nested:

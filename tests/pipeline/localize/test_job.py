@@ -98,12 +98,27 @@ def test_an_atlas_on_the_persons_mri_names_the_source(person, tmp_path):
     assert any("from every dipole" in warning for warning in found.warnings)
 
 
-def test_a_users_table_in_the_folder_is_not_replaced(person, tmp_path):
+@pytest.mark.parametrize("name", ["areas.csv", "report.html", "peaks.csv", "summary.json", "estimate.vtu"])
+def test_a_users_file_in_the_folder_is_not_replaced(person, tmp_path, name):
     evoked, cov = person.response(300)
-    (tmp_path / "areas.csv").write_text("mine")
-    with pytest.raises(OSError, match=r"areas\.csv: it is not from an earlier run"):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(OSError, match=rf"{name}: it is not from an earlier run.*folder\.$"):
         localize(evoked, cov=cov, lead_field=person.forward, mri=person.mri, output=tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parallel
+def test_an_mri_that_cannot_be_shown_leaves_a_report_without_it(person, shared_path, comm):
+    image = nibabel.load(person.mri)
+    if comm.rank == 0:
+        series = nibabel.MGHImage(np.stack([image.get_fdata(dtype=np.float32)] * 2, axis=-1), image.affine)
+        series.to_filename(shared_path / "series.mgz")
+    comm.barrier()
+    evoked, cov = person.response(300)
+    options = {"lead_field": person.forward, "mri": shared_path / "series.mgz", "output": shared_path / "out"}
+    localize(evoked, cov=cov, **options)
+    for name in ("report.html", "summary.json"):
+        assert "The report does not show the MRI" in (shared_path / "out" / name).read_text()
 
 
 @pytest.mark.parallel
