@@ -34,7 +34,13 @@ def unpacked_wheel(tmp_path_factory):
 
 
 def test_the_wheel_carries_what_is_not_a_module(unpacked_wheel):
-    for name in ("demos/realistic_head.py", "py.typed", "__init__.pyi", "viz/page/report.html"):
+    for name in (
+        "demos/realistic_head.py",
+        "py.typed",
+        "__init__.pyi",
+        "viz/page/templates/report.html",
+        "viz/page/scripts/film.js",
+    ):
         assert (unpacked_wheel / "eegmeg_fenicsx" / name).is_file()
 
 

@@ -66,11 +66,11 @@ def write_report(
     _write_page(path, analysis, *_gather(analysis, truth, to_mri), frame)
 
 
-def write_analysis(path: PathLike, analysis: Analysis) -> None:
-    """Write the report of one condition. Collective."""
+def write_analysis(path: PathLike, analysis: Analysis, overview: str = "") -> None:
+    """Write the report of one condition, with a link to the `overview` of all if there is one. Collective."""
     runs, anatomy = _gather(analysis)
     # The other runs have the same data, so their peaks must not stand in for an answer that has none.
-    _write_page(path, analysis, runs if runs[0].foci else runs[:1], anatomy)
+    _write_page(path, analysis, runs if runs[0].foci else runs[:1], anatomy, overview=overview)
 
 
 def write_overview(path: PathLike, analyses: Sequence[Analysis], links: Sequence[str], title: str) -> None:
@@ -103,7 +103,7 @@ def write_picture(path: PathLike, analysis: Analysis) -> None:
             signals, courses = butterfly_plate(findings, epoch), course_plate(findings, epoch)
             sources = courses.panels[:2]
             plates.append(replace(signals, panels=[*signals.panels[: 3 - len(sources)], *sources]))
-        title = headline(analysis.title, banner(findings, analysis.warnings))
+        title = headline(analysis.title, banner(findings, analysis))
         compose(plates or topography_plates(seen), title, path)
 
     on_root(analysis.runs[0].comm, draw)
@@ -121,13 +121,18 @@ def _gather(
 
 
 def _write_page(
-    path: PathLike, analysis: Analysis, runs: list[Findings], anatomy: Anatomy, frame: str = ""
+    path: PathLike,
+    analysis: Analysis,
+    runs: list[Findings],
+    anatomy: Anatomy,
+    frame: str = "",
+    overview: str = "",
 ) -> None:
     comm = analysis.runs[0].comm
 
     def write() -> None:
         software = {"MPI ranks": comm.size, **package_versions()}
-        _save(path, report_page(analysis, runs, anatomy, frame, software))
+        _save(path, report_page(analysis, runs, anatomy, frame, software, overview))
 
     on_root(comm, write)
 

@@ -3,6 +3,7 @@
 import html
 import re
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +11,11 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.anatomy.mri import mni152_frames
 from eegmeg_fenicsx.core.parallel import create_vec
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.inverse.results import Posterior, Source
+from eegmeg_fenicsx.viz.analysis import Analysis, Epoch, SourceNotes
 
 
 def spiral(count, lowest):
@@ -91,6 +94,40 @@ def known_run(case):
 
 
 @pytest.fixture(scope="session")
+def clear(known_run, case, scalp):
+    times = np.linspace(-0.1, 0.3, 41)
+    wave = np.exp(-(((times - 0.1) / 0.012) ** 2))
+    uncertainty = {"shift": 0.004, "turn": np.radians(3), "skull": np.log(2), "anatomy": 0.3}
+    settings = {"uncertainty": uncertainty, "noise_level": 2.5}
+    result = replace(known_run.result, frames=mni152_frames(), settings=settings)
+    course = -2e-8 * wave  # counted against the direction that the page shows
+    areas = [("left insula", 0.7), ("left putamen", 0.3)]
+    return Analysis(
+        [replace(known_run, result=result)],
+        title="Tone",
+        recording="rec-ave.fif",
+        notes=[SourceNotes("left insula", areas, course, np.add(course, [[-3e-9], [1e-9]]))],
+        epoch=Epoch(times, np.outer(case.data[:, 2], wave), (-0.1, 0), 55, (0.08, 0.12)),
+        model={
+            "cells": 12345,
+            "degree": 2,
+            "conductivity": {"brain": 0.33, "skull": 0.01, "white": "by cell"},
+            "origin": {"kind": "template", "label": "mni152"},
+            "alignment": {
+                "how": "by its fiducials",
+                "shift": 0.004,
+                "turn": 0.05,
+                "head_scales": [0.9, 1, 1.1],
+            },
+        },
+        scalp=scalp,
+        noise="The noise was estimated from the baseline.",
+        atlas="a made-up atlas",
+        bads=["Fp1"],
+    )
+
+
+@pytest.fixture(scope="session")
 def words():
     """Return a page's text."""
 
@@ -124,7 +161,7 @@ def opened(browser):
         page.on("pageerror", trouble.append)
         page.on(
             "request",
-            lambda asked: asked.url.startswith(("data:", path.as_uri())) or trouble.append(asked.url),
+            lambda asked: asked.url.startswith(("data:", path.parent.as_uri())) or trouble.append(asked.url),
         )
         page.goto(path.as_uri())
         return page

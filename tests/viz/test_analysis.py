@@ -9,10 +9,9 @@ import pytest
 
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.anatomy.frames import HEAD, Frames
-from eegmeg_fenicsx.anatomy.mri import mni152_frames
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.sensors.alignment import heights
-from eegmeg_fenicsx.viz.analysis import Analysis, Epoch, SourceNotes
+from eegmeg_fenicsx.viz.analysis import Epoch
 from eegmeg_fenicsx.viz.drawing.marks import Area, Axis, Lines
 from eegmeg_fenicsx.viz.plates.signals import butterfly_plate, course_plate
 from eegmeg_fenicsx.viz.report import summary_html, write_analysis, write_overview, write_picture
@@ -21,41 +20,7 @@ from eegmeg_fenicsx.viz.subject.anatomy import gather_anatomy
 from eegmeg_fenicsx.viz.subject.findings import gather_findings
 from eegmeg_fenicsx.viz.subject.mri import Mri
 
-TIMES = np.linspace(-0.1, 0.3, 41)
-WAVE = np.exp(-(((TIMES - 0.1) / 0.012) ** 2))
 COORDINATES = r"\(−?\d+, −?\d+, −?\d+\)"
-
-
-@pytest.fixture(scope="module")
-def clear(known_run, case, scalp):
-    uncertainty = {"shift": 0.004, "turn": np.radians(3), "skull": np.log(2), "anatomy": 0.3}
-    settings = {"uncertainty": uncertainty, "noise_level": 2.5}
-    result = replace(known_run.result, frames=mni152_frames(), settings=settings)
-    course = -2e-8 * WAVE  # counted against the direction that the page shows
-    areas = [("left insula", 0.7), ("left putamen", 0.3)]
-    return Analysis(
-        [replace(known_run, result=result)],
-        title="Tone",
-        recording="rec-ave.fif",
-        notes=[SourceNotes("left insula", areas, course, np.add(course, [[-3e-9], [1e-9]]))],
-        epoch=Epoch(TIMES, np.outer(case.data[:, 2], WAVE), (-0.1, 0), 55),
-        model={
-            "cells": 12345,
-            "degree": 2,
-            "conductivity": {"brain": 0.33, "skull": 0.01, "white": "by cell"},
-            "origin": {"kind": "template", "label": "mni152"},
-            "alignment": {
-                "how": "by its fiducials",
-                "shift": 0.004,
-                "turn": 0.05,
-                "head_scales": [0.9, 1, 1.1],
-            },
-        },
-        scalp=scalp,
-        noise="The noise was estimated from the baseline.",
-        atlas="a made-up atlas",
-        bads=["Fp1"],
-    )
 
 
 def with_result(analysis, **changes):
@@ -246,7 +211,7 @@ def test_the_overview_links_each_condition_under_its_verdict(clear, tmp_path, op
     empty = replace(with_result(clear, verdict="nothing", sources=()), title="Rest")
     write_overview(tmp_path / "all.html", [clear, empty], ["a #1/report.html", "b/report.html"], "Both")
     page = opened(tmp_path / "all.html", 360)
-    first, second = page.locator("section").all()
+    first, second = page.locator(".condition").all()
     assert "Left insula" in first.inner_text() and "No source found" in second.inner_text()
     assert first.locator("a").get_attribute("href") == "a%20%231/report.html"
     assert page.evaluate("document.documentElement.scrollWidth") <= 360

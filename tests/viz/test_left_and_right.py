@@ -185,3 +185,40 @@ def test_the_viewer_scrolls(report, opened):
     assert shows_current()
     page.uncheck("#viewer-shows")
     assert not shows_current()
+
+
+def test_a_slider_says_millimetres_and_a_small_scroll_moves_little(report, opened):
+    page = opened(report)
+    page.wait_for_selector("#viewer output:not(:empty)")
+    sliders = page.locator("#viewer [type=range]").all()
+    assert [each.get_attribute("aria-valuetext") for each in sliders] == [
+        "x = −44 mm",
+        "y = −30 mm",
+        "z = 35 mm",
+    ]
+    before = int(sliders[2].input_value())
+    sliders[2].focus()
+    for _ in range(40):  # as a trackpad sends them
+        sliders[2].dispatch_event("wheel", {"deltaY": 2, "bubbles": True, "cancelable": True})
+    assert int(sliders[2].input_value()) == before - 1
+
+
+def test_after_back_the_controls_say_what_is_shown(report, opened):
+    page = opened(report)
+    page.wait_for_selector("#viewer output:not(:empty)")
+    page.uncheck("#viewer-shows")
+    (elsewhere := report.with_name("elsewhere.html")).write_text('<link rel="icon" href="data:,">')
+    page.goto(elsewhere.as_uri())
+    page.go_back()
+    page.wait_for_selector("#viewer output:not(:empty)")
+    red, _, blue = pixels(page.locator("#viewer [data-depth='2'] canvas"))
+    assert (red > blue + 100).any() == page.is_checked("#viewer-shows")
+
+
+def test_the_viewer_is_saved_with_its_slices_and_their_frame(report, opened):
+    page = opened(report)
+    page.wait_for_selector("#viewer output:not(:empty)")
+    with page.expect_download() as saved:
+        page.click("#viewer [data-saves=svg]")
+    svg = saved.value.path().read_text()
+    assert svg.count("data:image/png") == 3 and ">Slices in MNI152<" in svg and ">−44<" in svg

@@ -59,7 +59,7 @@ def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm
             for folder, found in zip(folders, conditions.values(), strict=True):
                 inner = from_root(comm, lambda: stack.enter_context(atomic_folder(folder)))  # noqa: B023
                 stages[folder] = inner
-                written[folder.name] = _write_condition(inner, found, comm)
+                written[folder.name] = _write_condition(inner, found, comm, f"../{REPORT}")
             _write_overview(stage, written, comm)
         with collectively(comm):
             for folder, staged in stages.items() if comm.rank == 0 else ():  # only now are all names known
@@ -68,7 +68,7 @@ def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm
     on_root(comm, lambda: _remove((earlier or set()) - _listed_files(path), path))
 
 
-def _write_condition(folder: Path, found: Localization, comm: Comm) -> Localization:
+def _write_condition(folder: Path, found: Localization, comm: Comm, overview: str = "") -> Localization:
     """Return `found` with the warnings that drawing it gave."""
     model, runs = found.analysis.model, found.analysis.runs
     metadata = {key: model[key] for key in ("frame", "head_to_mesh") if key in model}
@@ -81,14 +81,14 @@ def _write_condition(folder: Path, found: Localization, comm: Comm) -> Localizat
         from eegmeg_fenicsx.viz.report import write_analysis
 
         try:
-            write_analysis(folder / REPORT, found.analysis)
+            write_analysis(folder / REPORT, found.analysis, overview)
         except (FileError, FileNotFoundError) as error:
             if found.analysis.mri is None:
                 raise
             warn(f"The report does not show the MRI. {error}")
             found = replace(found, analysis=replace(found.analysis, mri=None))
             said = [*found.analysis.warnings, *warnings]
-            write_analysis(folder / REPORT, replace(found.analysis, warnings=said))
+            write_analysis(folder / REPORT, replace(found.analysis, warnings=said), overview)
     said = list(dict.fromkeys([*found.warnings, *warnings]))
     summary = {**found.summary, "warnings": said}
     _write_summary(folder, summary, comm)

@@ -26,6 +26,8 @@ SEQUENTIAL = (
     "#fa9b3d",
     "#fdc527",
 )
+# For a distributed map, which must not look like the sources' current. Noise is white.
+HEAT = ("#ffffff", "#ffe9a3", "#fdb04f", "#f0612a", "#c21a27", "#67001f")
 DIVERGING = (
     "#3b4cc0",
     "#6282ea",

@@ -10,19 +10,22 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from eegmeg_fenicsx.anatomy.frames import MNI
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.viz.analysis import Analysis
 from eegmeg_fenicsx.viz.drawing.colours import REGION_COLOUR, TRUTH_COLOUR
 from eegmeg_fenicsx.viz.drawing.marks import Area, Dots, Panel
 from eegmeg_fenicsx.viz.drawing.svg import panel_svg
 from eegmeg_fenicsx.viz.page import wording
+from eegmeg_fenicsx.viz.page.film import film_data
 from eegmeg_fenicsx.viz.page.provenance import data_facts, methods_paragraph, model_facts
 from eegmeg_fenicsx.viz.page.scene import scene_data
+from eegmeg_fenicsx.viz.page.supposition import supposition
 from eegmeg_fenicsx.viz.page.viewer import viewer_data
 from eegmeg_fenicsx.viz.plates import signals
+from eegmeg_fenicsx.viz.plates.film import make_film
 from eegmeg_fenicsx.viz.plates.histories import history_plate
 from eegmeg_fenicsx.viz.plates.sensors import placed_by_kind, sensor_plate
-from eegmeg_fenicsx.viz.plates.sources import overview_plates, slice_plates
+from eegmeg_fenicsx.viz.plates.sources import overview_plates, slice_plates, supposition_plate
 from eegmeg_fenicsx.viz.plates.topographies import topography_plates
 from eegmeg_fenicsx.viz.subject.anatomy import Anatomy, gather_anatomy
 from eegmeg_fenicsx.viz.subject.findings import Findings, listed_findings
@@ -31,27 +34,39 @@ from eegmeg_fenicsx.viz.subject.spaces import brain_space, upright_space
 
 
 def report_page(
-    analysis: Analysis, runs: Sequence[Findings], anatomy: Anatomy, frame: str, software: Mapping[str, Any]
+    analysis: Analysis,
+    runs: Sequence[Findings],
+    anatomy: Anatomy,
+    frame: str,
+    software: Mapping[str, Any],
+    overview: str,
 ) -> str:
     """`runs` and `anatomy` are in the sources' own frame, which readers know as `frame`."""
-    first = runs[0]
-    warnings = list(analysis.warnings)
-    if analysis.mri:
-        warnings += mri_doubts(analysis.mri, anatomy.mri, first.positions)
+    first, frame = runs[0], frame or wording.frame_name(runs[0])
+    warnings = mri_doubts(analysis.mri, anatomy.mri, first.positions) if analysis.mri else []
+    skull = {"Skull, from the data": wording.interval(analysis.skull, 1e3, "mS/m")} if analysis.skull else {}
+    in_brain = _brain_pictures(analysis, runs, anatomy)
+    upright = first.seen_in(upright_space(first.run.result.frames))
+    film = make_film(analysis, in_brain["seen"][0], in_brain["brain"], upright)
     return _render(
         "report.html",
         analysis=analysis,
         runs=runs,
         truth=anatomy.truth,
-        frame=frame or wording.frame_name(first),
-        banners=[wording.banner(first, warnings), *map(wording.banner, runs[1:])],
+        frame=frame,
+        overview=overview,
+        on_a_template=_on_a_template(analysis) and not len(anatomy.truth),
+        supposition=_supposition(analysis, first, frame),
+        film=film,
+        film_data=film_data(film) if film and len(film.times) > 1 else None,
+        banners=[wording.banner(first, analysis, warnings), *map(wording.banner, runs[1:])],
         facts=data_facts(analysis, first),
-        model=model_facts(analysis, first),
+        model=model_facts(analysis, first) | skull,
         methods=methods_paragraph(analysis, first),
         errors=[matched_distances(anatomy.truth, each.peaks) for each in runs],
         histories=[each.posterior and history_plate(each.posterior) for each in runs],
         software=software,
-        **_brain_pictures(runs, anatomy),
+        **in_brain,
         **_head_pictures(first, anatomy),
         **_signal_pictures(first, analysis),
     )
@@ -77,13 +92,26 @@ def matched_distances(truth: Floats, peaks: Floats) -> list[float | None]:
     return [float(distances[row, pairs[row]]) if row in pairs else None for row in range(len(truth))]
 
 
-def _brain_pictures(runs: Sequence[Findings], anatomy: Anatomy) -> dict[str, Any]:
-    """Where nothing is found, no map is drawn: its maxima would look like findings."""
+def _on_a_template(analysis: Analysis) -> bool:
+    return (analysis.model.get("origin") or {}).get("kind") == "template"
+
+
+def _supposition(analysis: Analysis, findings: Findings, frame: str) -> list[str]:
+    """Beside a listed source, it would give that source a second place."""
+    return supposition(analysis.leading, frame) if analysis.leading and not findings.foci else []
+
+
+def _brain_pictures(analysis: Analysis, runs: Sequence[Findings], anatomy: Anatomy) -> dict[str, Any]:
+    """Where nothing is found, the current is not drawn: its maxima would look like findings."""
     space = brain_space(runs[0].run.result.frames)
     seen, brain = [each.seen_in(space) for each in runs], anatomy.seen_in(space)
     plates = overview_plates(seen, brain) if any(each.foci for each in seen) else []
+    supposed = None
+    if (leading := analysis.leading) and not seen[0].foci:
+        supposed = supposition_plate(transformed(space.matrix, leading.position), leading.radius, brain)
     return {
         "brain": brain,
+        "supposed": supposed,
         "seen": seen,
         "overviews": [plates[number] if each.foci else None for number, each in enumerate(seen)],
         "slices": slice_plates(seen[0], brain),
@@ -96,6 +124,7 @@ def _head_pictures(findings: Findings, anatomy: Anatomy) -> dict[str, Any]:
     space = upright_space(findings.run.result.frames)
     seen, head = findings.seen_in(space), anatomy.seen_in(space)
     return {
+        "head_frame": head.frame_words,
         "scene": scene_data(seen, head) if seen.foci else None,
         "topographies": topography_plates(seen) if np.any(np.asarray(findings.run.data)) else [],
         "alignment": sensor_plate(seen.sensors, head) if placed_by_kind(seen.sensors) else None,
@@ -108,12 +137,26 @@ def _signal_pictures(findings: Findings, analysis: Analysis) -> dict[str, Any]:
     courses = signals.course_plate(findings, epoch) if epoch else None
     if has_times and findings.foci and not (courses and courses.panels):
         courses = signals.moment_plate(findings)
+    labels = [
+        ": ".join(
+            filter(
+                None,
+                [
+                    f"{number}. {wording.capitalized(focus.notes.name)}".strip(),
+                    wording.activity(focus, epoch),
+                ],
+            )
+        )
+        for number, focus in enumerate(findings.foci, 1)
+    ]
     plates = {
+        "timeline": signals.timeline_plate(findings, epoch, labels) if epoch else None,
         "butterflies": signals.butterfly_plate(findings, epoch) if epoch else None,
         "courses": courses,
         "strengths": signals.strength_plate(findings) if has_times else None,
     }
-    return {name: plate if plate and plate.panels else None for name, plate in plates.items()}
+    shown = {name: plate if plate and plate.panels else None for name, plate in plates.items()}
+    return shown | {"seconds": epoch and (epoch.times[0], epoch.times[-1])}
 
 
 def _brief(analysis: Analysis) -> dict[str, Any]:
@@ -125,7 +168,10 @@ def _brief(analysis: Analysis) -> dict[str, Any]:
         "title": analysis.title,
         "findings": findings,
         "frame": wording.frame_name(findings),
-        "banner": wording.banner(findings, analysis.warnings),
+        "epoch": analysis.epoch,
+        "banner": wording.banner(findings, analysis),
+        "supposition": _supposition(analysis, findings, wording.frame_name(findings)),
+        "on_a_template": _on_a_template(analysis),
         "facts": data_facts(analysis, findings),
         "plate": overview_plates([findings.seen_in(space)], brain)[0] if findings.foci else None,
         "in_mni": space.name == MNI,
@@ -139,14 +185,29 @@ def _render(name: str, **values: Any) -> str:
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
+        loader=jinja2.ChoiceLoader(
+            [jinja2.PackageLoader(__package__, name) for name in ("templates", "scripts")]
+        ),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    figures = (wording.number, wording.percent, wording.chance, wording.position)
-    words = (wording.capitalized, wording.short_title, wording.direction_words, wording.certainty)
+    figures = (
+        wording.number,
+        wording.percent,
+        wording.chance,
+        wording.position,
+        wording.span,
+        wording.extent,
+    )
+    words = (
+        wording.capitalized,
+        wording.short_title,
+        wording.direction_words,
+        wording.certainty,
+        wording.activity,
+    )
     environment.filters |= {function.__name__: function for function in (*figures, *words)}
     environment.filters |= {"svg": panel_svg, "svg_url": _svg_url, "rows": _rows}
     environment.filters["nearest"] = lambda point, others: cdist([point], others).min()
@@ -155,6 +216,7 @@ def _environment() -> jinja2.Environment:
         "dots": lambda mark: isinstance(mark, Dots),
     }
     environment.globals |= {"mni_position": wording.mni_position, "MNI": MNI, "TEMPLATE": TEMPLATE}
+    environment.globals |= {"instants": wording.instants, "OWN_FRAME": wording.OWN_FRAME}
     environment.globals |= {"REGION_COLOUR": REGION_COLOUR, "TRUTH_COLOUR": TRUTH_COLOUR}
     return environment
 

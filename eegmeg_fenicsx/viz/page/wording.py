@@ -10,13 +10,23 @@ from scipy.special import ndtr
 from eegmeg_fenicsx.anatomy.frames import MNI, UNKNOWN
 from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.inverse.results import CREDIBLE, RHAT_LIMIT, Estimate, Posterior, Source
+from eegmeg_fenicsx.viz.analysis import Analysis, Artefact, Epoch, Percentiles
 from eegmeg_fenicsx.viz.subject.findings import Findings, Focus
 
+OWN_FRAME = "sources' frame"  # for one that has no name
 _LONGEST_TITLE = 90
 _DIRECTIONS = (("left", "right"), ("backward", "forward"), ("downward", "upward"))
 _NAMED_SHARE = 0.38  # sin 22.5°: halfway between one axis and a diagonal
 _LIKELY_MORE = 1 / 3  # sources too weak to see keep this probability near a tenth in any data
 _WIDE_REGION = 0.025  # metres; a ball of this radius holds several gyri
+_UNTOLD_AREA = 10.0  # the ratio of an interval's ends, beyond which a median would mislead
+_SMALL_AREA = 5e-4  # m²; an interval that ends below it does tell that the source is small
+_ARTEFACTS = {
+    "eyes": ("Blinks or eye movements", "Remove them by ICA, or reject those trials."),
+    "heart": ("Heartbeats", "Remove them by ICA or by projection."),
+    "muscle": ("Signals of muscles", "Reject those trials, or filter out high frequencies."),
+    "channel": ("Artefacts of one channel", "Look at it, and leave it out with --bads."),
+}
 
 type Level = Literal["good", "empty", "unsure", "bad"]
 
@@ -29,20 +39,29 @@ class Banner(NamedTuple):
     statement: str
     doubts: list[str]
     chains: str = ""
+    advice: tuple[str, ...] = ()
 
 
-def banner(findings: Findings, warnings: Iterable[str] = ()) -> Banner:
+def banner(findings: Findings, analysis: Analysis | None = None, warnings: Iterable[str] = ()) -> Banner:
+    """`analysis` brings its warnings, artefacts and advice, which belong to its first run alone."""
     result, heading = findings.run.result, _heading(findings)
-    doubts = list(dict.fromkeys([*warnings, *result.warnings, *_doubts(findings)]))
+    given = [*analysis.warnings, *map(_set_aside, analysis.artefacts)] if analysis else []
+    doubts = list(dict.fromkeys([*given, *warnings, *result.warnings, *_doubts(findings)]))
+    advice = tuple(analysis.advice) if analysis else ()
     statement = "" if result.verdict == "unjudged" else result.statement
     if result.verdict == "nothing":
         statement += " This does not rule out weak, deep or widespread activity."
     if isinstance(result, Posterior) and not result.converged:
-        return Banner("bad", heading, _convergence(result), doubts)
+        return Banner("bad", heading, _convergence(result), doubts, advice=advice)
     level: Level = "unsure" if doubts else "good" if findings.foci else "empty"
-    return Banner(
-        level, heading, statement, doubts, _convergence(result) if isinstance(result, Posterior) else ""
-    )
+    chains = _convergence(result) if isinstance(result, Posterior) else ""
+    return Banner(level, heading, statement, doubts, chains, advice)
+
+
+def _set_aside(artefact: Artefact) -> str:
+    name, remedy = _ARTEFACTS[artefact.kind]
+    name += f" ({artefact.channel})" if artefact.channel else ""
+    return f"{name} were set aside as not the brain's (probability {chance(artefact.probability)}). {remedy}"
 
 
 def headline(title: str, verdict: Banner) -> str:
@@ -160,6 +179,36 @@ def span(times: tuple[float, float]) -> str:
     return f"{start} {unit}" if start == stop else f"{start} to {stop} {unit}"
 
 
+def instants(times: Floats) -> list[str]:
+    """Write seconds with their unit, and with the decimals that tell each from the next."""
+    factor, unit = (1.0, "s") if np.abs(times).max() >= 10 else (1e3, "ms")
+    gap = factor * np.diff(times).min(initial=1 / factor)
+    decimals = int(np.ceil(-np.log10(gap) - 1e-6))
+    return [f"{number(factor * time, f'.{max(0, decimals)}f')} {unit}" for time in times]
+
+
+def interval(percentiles: Percentiles, factor: float, unit: str) -> str:
+    """Such as "8.1 mS/m (90%: 5.2 to 13)"."""
+    low, median, high = (
+        number(value, ".0f" if value >= 10 else ".1f") for value in factor * np.array(percentiles)
+    )
+    return f"{median} {unit} ({CREDIBLE:.0%}: {low} to {high})"
+
+
+def extent(area: Percentiles) -> str:
+    low, _, high = area
+    untold = "; the data hardly tell its size" if high > _UNTOLD_AREA * low and high > _SMALL_AREA else ""
+    return interval(area, 1e4, "cm²") + untold
+
+
+def activity(focus: Focus, epoch: Epoch | None) -> str:
+    """Such as "80 to 120 ms, peak at 100 ms". Empty if its start and end are not known."""
+    if focus.notes.active is None or focus.rhythmic:
+        return ""
+    peak = focus.peak_time(epoch)
+    return span(focus.notes.active) + ("" if peak is None else f", peak at {span((peak, peak))}")
+
+
 def capitalized(text: str) -> str:
     return text[:1].upper() + text[1:]
 
@@ -189,7 +238,7 @@ def place_line(findings: Findings, focus: Focus) -> str:
     mni, frame = mni_position(findings, focus), frame_name(findings)
     parts = [
         capitalized(focus.notes.name),
-        f"MNI {mni} mm" if mni else f"{position(focus.position)} mm" + (frame and f" in the {frame}"),
+        f"MNI {mni} mm" if mni else f"{position(focus.position)} mm in the {frame or OWN_FRAME}",
         f"{CREDIBLE:.0%} within {1e3 * focus.radius:.0f} mm" if focus.source else "",
     ]
     return ", ".join(filter(None, parts))

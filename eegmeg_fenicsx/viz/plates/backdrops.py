@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
 
+from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.viz.drawing.colours import MUTED
 from eegmeg_fenicsx.viz.drawing.marks import Lines, Mark, Raster
-from eegmeg_fenicsx.viz.plates.views import MM, View
+from eegmeg_fenicsx.viz.plates.views import MM, VIEWS, View
 from eegmeg_fenicsx.viz.subject.anatomy import Anatomy
 
 _PIXELS = 320
@@ -46,6 +47,13 @@ def glass_brain(view: View) -> list[Mark]:
         colour = "#4a5463" if stroke["edgecolor"] == "#000000" else "#b4bac4"
         marks.append(Lines(paths, colour, 0.55 * stroke["linewidth"]))
     return marks
+
+
+def see_through(view: View, anatomy: Anatomy) -> tuple[list[Mark], list[Mark]]:
+    """Return a shaded head and no lines, or in MNI152 no head and the glass brain's lines."""
+    if anatomy.frame == MNI and all(map(glass_brain, VIEWS)):
+        return [], glass_brain(view)
+    return [shaded_head(view, anatomy, anatomy.box, see_through=True)], []
 
 
 def shaded_head(view: View, anatomy: Anatomy, box: Floats, *, see_through: bool) -> Raster:

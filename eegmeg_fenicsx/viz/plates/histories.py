@@ -28,7 +28,7 @@ def history_plate(posterior: Posterior) -> Plate:
     for name, trace in posterior.traces.items():
         title, unit, factor = _TRACES.get(name, (name, "SI units", 1.0))
         panels.append(_chain_panel(f"{title}, R-hat {posterior.rhat[name]:.3f}", factor * trace, unit))
-    return Plate("", panels, aspect=0.62)
+    return Plate("The draws of each chain", panels, aspect=0.62)
 
 
 def _chain_panel(title: str, trace: Floats, unit: str) -> Panel:

@@ -73,7 +73,7 @@ def sensor_plate(sensors: SensorLayout, anatomy: Anatomy) -> Plate:
         panels.append(view.panel(box, [head, *far, *near, *view.letters(box)]))
     if anatomy.scalp and places:
         panels.append(_height_panel(places, anatomy.scalp))
-    return Plate("", panels)
+    return Plate("Sensors on the head", panels)
 
 
 def _height_panel(places: dict[str, Floats], scalp: Surface) -> Panel:

@@ -10,7 +10,7 @@ from eegmeg_fenicsx.viz.analysis import Epoch
 from eegmeg_fenicsx.viz.drawing.colours import INK, MUTED, SERIES
 from eegmeg_fenicsx.viz.drawing.marks import Area, Axis, Dots, Lines, Mark, Panel, Plate, curves
 from eegmeg_fenicsx.viz.plates.sensors import sensor_type
-from eegmeg_fenicsx.viz.subject.findings import MOST_PEAKS, NANO, Findings, Focus, real_columns
+from eegmeg_fenicsx.viz.subject.findings import NANO, Findings, Focus, real_columns
 
 _MOST_POINTS = 600  # of a curve: more than a panel has pixels
 _MOST_CURVE_POINTS = 300_000  # of a butterfly plot, which then takes about 2 MB
@@ -37,8 +37,8 @@ def signals_by_kind(findings: Findings) -> list[Signals]:
         Signals(
             kind,
             findings.sensors.positions[rows],
-            _shown(kind, measured[rows]),
-            _shown(kind, predicted[rows]),
+            in_unit(kind, measured[rows]),
+            in_unit(kind, predicted[rows]),
         )
         for kind, rows in findings.sensors.rows_by_kind().items()
     ]
@@ -61,7 +61,7 @@ def moment_plate(findings: Findings) -> Plate:
     marks: list[Mark] = [_zero_line(x)]
     marks += [_curve(times, course, SERIES[row], f"{noun} {row + 1}") for row, course in enumerate(courses)]
     moments = Panel("Sources", x, Axis.around("moment (nA·m)", np.append(courses, 0)), marks)
-    return Plate("", [moments], aspect=0.6)
+    return Plate("Moments in the window", [moments], aspect=0.6)
 
 
 def strength_plate(findings: Findings) -> Plate:
@@ -75,7 +75,7 @@ def strength_plate(findings: Findings) -> Plate:
             _curve(times, predicted, SERIES[1], "predicted", True),
         ]
         panels.append(Panel(kind.title, x, y, marks))
-    return Plate("", panels, aspect=0.6)
+    return Plate("Strength over time", panels, aspect=0.6)
 
 
 def butterfly_plate(findings: Findings, epoch: Epoch) -> Plate:
@@ -83,22 +83,22 @@ def butterfly_plate(findings: Findings, epoch: Epoch) -> Plate:
     panels = []
     for kind, rows in findings.sensors.rows_by_kind().items():
         most = min(_MOST_POINTS, _MOST_CURVE_POINTS // len(epoch.data))
-        times, values = _thinned(epoch.times, _shown(kind, epoch.data[rows]), most)
+        times, values = _thinned(epoch.times, in_unit(kind, epoch.data[rows]), most)
         # Each is a mark of its own, so that the plot darkens where channels crowd.
         opacity = float(np.clip(5 / np.sqrt(len(rows)), 0.3, 0.9).round(2))
         lines = [
             Lines([path], _CHANNEL_COLOUR, 0.4, opacity)
-            for path in curves(_time_unit(epoch)[1] * times, values)
+            for path in curves(time_unit(epoch)[1] * times, values)
         ]
         y = Axis.around(sensor_type(kind).unit, values)
         panels.append(_epoch_panel(f"{sensor_type(kind).title} ({len(rows)})", findings, epoch, y, lines))
-    return Plate("", panels, aspect=0.62)
+    return Plate("Every channel", panels, aspect=0.62)
 
 
 def course_plate(findings: Findings, epoch: Epoch) -> Plate:
     """Each source's moment over the whole epoch, with its credible band."""
-    panels, factor = [], _time_unit(epoch)[1]
-    for number, focus in enumerate(findings.foci[:MOST_PEAKS], 1):
+    panels, factor = [], time_unit(epoch)[1]
+    for number, focus in enumerate(findings.foci, 1):
         if focus.notes.course is None:
             continue
         scale = NANO * _sign(findings, focus, epoch)
@@ -112,10 +112,26 @@ def course_plate(findings: Findings, epoch: Epoch) -> Plate:
         y = Axis.around("moment (nA·m)", np.append(values, 0))
         title = f"{name}: {focus.notes.name}" if focus.notes.name else name
         panels.append(_epoch_panel(title, findings, epoch, y, marks))
-    return Plate("", panels, aspect=0.62)
+    return Plate("Time courses", panels, aspect=0.62)
 
 
-def _shown(kind: str, values: Floats) -> Floats:
+def timeline_plate(findings: Findings, epoch: Epoch, labels: Sequence[str]) -> Plate:
+    """A bar for each source from its start to its end, with a dot at its peak. `labels` are for the key."""
+    factor, bars, peaks = time_unit(epoch)[1], list[Mark](), []
+    for row, (focus, label) in enumerate(zip(findings.foci, labels, strict=True), 1):
+        if focus.notes.active is not None and not findings.rhythmic:
+            outline = _rectangle(
+                factor * epoch.times, factor * np.array(focus.notes.active), row - 0.3, row + 0.3
+            )
+            bars.append(Area(outline, SERIES[(row - 1) % len(SERIES)], 0.9, label))
+            peaks += [] if (peak := focus.peak_time(epoch)) is None else [[factor * peak, row]]
+    y = Axis("source", len(labels) + 0.6, 0.4, whole=True)
+    marks = [*bars, Dots(np.reshape(peaks, (-1, 2)), size=6, halo=True, label="peak" if peaks else "")]
+    panel = _epoch_panel("", findings, epoch, y, marks, zero=False)
+    return Plate("When each source is active", [panel] if bars else [], aspect=0.12 + 0.04 * len(labels))
+
+
+def in_unit(kind: str, values: Floats) -> Floats:
     """Convert to the type's unit. EEG goes on the average reference, as data and model may differ in it."""
     return sensor_type(kind).factor * (values - values.mean(axis=0) if kind == "eeg" else values)
 
@@ -130,12 +146,14 @@ def _zero_line(x: Axis) -> Lines:
     return Lines([np.array([[x.start, 0], [x.end, 0]])], MUTED, 0.5)
 
 
-def _time_unit(epoch: Epoch) -> tuple[str, float]:
+def time_unit(epoch: Epoch) -> tuple[str, float]:
     return ("s", 1.0) if np.abs(epoch.times).max() > _LONG else ("ms", 1e3)
 
 
-def _epoch_panel(title: str, findings: Findings, epoch: Epoch, y: Axis, marks: Sequence[Mark]) -> Panel:
-    unit, factor = _time_unit(epoch)
+def _epoch_panel(
+    title: str, findings: Findings, epoch: Epoch, y: Axis, marks: Sequence[Mark], zero: bool = True
+) -> Panel:
+    unit, factor = time_unit(epoch)
     x = Axis.around(f"time ({unit})", factor * epoch.times, 0)
     spans = {
         "baseline": (epoch.baseline, _BASELINE_COLOUR),
@@ -144,16 +162,15 @@ def _epoch_panel(title: str, findings: Findings, epoch: Epoch, y: Axis, marks: S
     behind: list[Mark] = []
     for name, (span, colour) in spans.items():
         if span is not None:
-            start, stop = factor * np.array(span)
-            spare = max(0.0, 0.004 * (x.end - x.start) - (stop - start) / 2)  # one sample stays visible
-            corners = [
-                [start - spare, y.start],
-                [stop + spare, y.start],
-                [stop + spare, y.end],
-                [start - spare, y.end],
-            ]
-            behind.append(Area(np.array(corners), colour, 0.24, name))
-    return Panel(title, x, y, [*behind, _zero_line(x), *marks])
+            outline = _rectangle(factor * epoch.times, factor * np.array(span), y.start, y.end)
+            behind.append(Area(outline, colour, 0.24, name))
+    return Panel(title, x, y, [*behind, *([_zero_line(x)] if zero else []), *marks])
+
+
+def _rectangle(times: Floats, span: Floats, low: float, high: float) -> Floats:
+    spare = max(0.0, 0.004 * np.ptp(times) - np.ptp(span) / 2)  # one sample stays visible
+    start, stop = span[0] - spare, span[1] + spare
+    return np.array([[start, low], [stop, low], [stop, high], [start, high]])
 
 
 def _sign(findings: Findings, focus: Focus, epoch: Epoch) -> float:

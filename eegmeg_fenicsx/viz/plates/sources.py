@@ -6,11 +6,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, grey_dilation
 from scipy.spatial.distance import cdist
 
-from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.viz.drawing.colours import INK, REGION_COLOUR, Scale, translucent
 from eegmeg_fenicsx.viz.drawing.marks import Dots, Lines, Mark, Plate, Raster, Text, contours
-from eegmeg_fenicsx.viz.plates.backdrops import glass_brain, head_slice, shaded_head
+from eegmeg_fenicsx.viz.plates.backdrops import head_slice, see_through
 from eegmeg_fenicsx.viz.plates.views import MM, VIEWS, View
 from eegmeg_fenicsx.viz.subject.anatomy import Anatomy, cube_around
 from eegmeg_fenicsx.viz.subject.findings import MOST_PEAKS, Findings
@@ -26,24 +25,35 @@ _SLAB = 0.005  # on either side of a slice
 def overview_plates(runs: Sequence[Findings], anatomy: Anatomy) -> list[Plate]:
     """For each run, the largest current along each line of sight if it has a map, and all its sources."""
     box = anatomy.box
-    is_glass = anatomy.frame == MNI and all(map(glass_brain, VIEWS))
-    behind = {
-        view: glass_brain(view) if is_glass else [shaded_head(view, anatomy, box, see_through=True)]
-        for view in VIEWS
-    }
+    behind = {view: see_through(view, anatomy) for view in VIEWS}
+    is_glass = not behind[VIEWS[0]][0]
     plates = []
     for findings in runs:
         scale, panels = scale_up_to(*findings.current) if findings.maps else None, []
         for view in VIEWS:
-            marks = [*behind[view]]
+            marks = [*behind[view][0], *behind[view][1]]
             if scale:
                 marks.append(_current(view, box, findings, findings.current[1], scale))
             for number in range(len(findings.foci)):
                 marks += _focus(view, box, findings, number, np.ones(len(findings.positions), bool))
             marks += [view.cross_hairs(box, anatomy.truth), *view.letters(box)]
             panels.append(view.panel(box, marks, bare=is_glass))
-        plates.append(Plate("Seen through the brain" if is_glass else "Seen through the head", panels, scale))
+        title = "Seen through the brain" if is_glass else f"Seen through the head, in {anatomy.frame_words}"
+        plates.append(Plate(title, panels, scale))
     return plates
+
+
+def supposition_plate(centre: Floats, radius: float, anatomy: Anatomy) -> Plate:
+    """A dashed ball, with neither the dot nor the colour of a source."""
+    box, turn, panels = anatomy.box, np.linspace(0, 2 * np.pi, 73), []
+    circle = MM * radius * np.column_stack([np.cos(turn), np.sin(turn)])
+    for view in VIEWS:
+        head, lines = see_through(view, anatomy)
+        ball = Lines(
+            [view.flat(centre) + circle], INK, dashed=True, label="where it would lie, if there is a source"
+        )
+        panels.append(view.panel(box, [*head, *lines, ball, *view.letters(box)], bare=not head))
+    return Plate(f"A supposition, not a finding, in {anatomy.frame_words}", panels)
 
 
 def slice_plates(findings: Findings, anatomy: Anatomy) -> list[Plate]:
@@ -84,7 +94,8 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
         ]
         title = f"{view.name}, {'xyz'[view.depth]} = {MM * level:z.0f} mm".replace("-", "−")
         panels.append(view.panel(box, marks, title, bare=on_mri))
-    return Plate(f"Slices through {'source' if focus.source else 'peak'} {number + 1}", panels, scale)
+    name = f"{'source' if focus.source else 'peak'} {number + 1}"
+    return Plate(f"Slices through {name}, in {anatomy.frame_words}", panels, scale)
 
 
 def _current(view: View, box: Floats, findings: Findings, values: Floats, scale: Scale) -> Raster:

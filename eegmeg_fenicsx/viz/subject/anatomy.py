@@ -46,6 +46,11 @@ class Anatomy:
             mri=self.mri and replace(self.mri, to_voxels=self.mri.to_voxels @ np.linalg.inv(matrix)),
         )
 
+    @property
+    def frame_words(self) -> str:
+        """What follows "in", where a picture names the frame of its coordinates."""
+        return MNI if self.frame == MNI else f"the {self.frame} frame" if self.frame else "the sources' frame"
+
     @cached_property
     def surfaces(self) -> dict[str, Surface]:
         """The "scalp" and the "brain", where known, coarse enough to draw quickly."""

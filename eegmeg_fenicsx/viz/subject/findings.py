@@ -13,7 +13,7 @@ from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.parallel import concatenated, to_numpy
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Source
-from eegmeg_fenicsx.viz.analysis import SourceNotes
+from eegmeg_fenicsx.viz.analysis import Epoch, SourceNotes
 from eegmeg_fenicsx.viz.run import Run, SensorLayout
 from eegmeg_fenicsx.viz.subject.spaces import Space
 
@@ -29,6 +29,7 @@ class Focus:
     moment: Floats
     source: Source | None = None
     notes: SourceNotes = field(default_factory=SourceNotes)
+    rhythmic: bool = False
 
     @property
     def radius(self) -> float:
@@ -46,6 +47,14 @@ class Focus:
     def sizes(self) -> Floats:
         return np.linalg.norm(self.moment, axis=0)
 
+    def peak_time(self, epoch: Epoch | None) -> float | None:
+        """When its course is largest, in seconds: while it is active, or else in the window."""
+        span = self.notes.active or (epoch and epoch.window)
+        if epoch is None or self.notes.course is None or self.rhythmic or not span:
+            return None
+        first, last = (int(np.abs(epoch.times - end).argmin()) for end in span)
+        return float(epoch.times[first + np.abs(self.notes.course[first : last + 1]).argmax()])
+
     def orientation(self) -> Floats | None:
         """The main direction in space, or None if the lead field does not tell its columns' directions."""
         return self.main_direction() if len(self.moment) == 3 and self.moment.any() else None
@@ -57,6 +66,7 @@ class Findings:
 
     Attributes:
         maps: One value a location, by a label that gives its unit. The current comes first.
+        peaks: The places that are scored against a truth: the sources', or else those of the map's peaks.
         foci: What is offered as found. It is empty if the verdict places no source.
         rhythmic: Whether the data's columns stand for a rhythm, so that their order and signs mean nothing.
     """
@@ -86,6 +96,10 @@ class Findings:
         """The first and the last time in seconds, if the data have times."""
         label, times = self.time_axis()
         return None if label == "sample" else (times[0] / 1e3, times[-1] / 1e3)
+
+    @property
+    def centre(self) -> Floats:
+        return (self.positions.min(axis=0) + self.positions.max(axis=0)) / 2
 
     @cached_property
     def spacing(self) -> float:
@@ -125,11 +139,12 @@ def listed_findings(run: Run, notes: Sequence[SourceNotes] = (), rhythmic: bool 
     peaks = np.reshape(run.peaks if placed and run.peaks is not None else [], (-1, 3)).astype(np.float64)
     if placed and isinstance(result, Posterior) and result.sources:
         foci = [Focus(source.position, real_columns(source.moment), source) for source in result.sources]
+        peaks = np.array([focus.position for focus in foci])
     else:
         foci = [Focus(peak, np.zeros((1, result.times))) for peak in peaks[:MOST_PEAKS]]
-    for number, given in enumerate(notes[: len(foci)]):
-        foci[number] = replace(foci[number], notes=given)
     rhythmic = rhythmic or np.iscomplexobj(result.predicted)
+    for number, given in enumerate(notes[: len(foci)]):
+        foci[number] = replace(foci[number], notes=given, rhythmic=rhythmic)
     return Findings(run, result.positions, SensorLayout.joined(run.sensors), peaks, foci, rhythmic)
 
 

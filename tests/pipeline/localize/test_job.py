@@ -136,6 +136,7 @@ def test_conditions_and_their_difference_each_get_a_folder(person, shared_path, 
     assert summary(shared_path / folders[2])["trials"] == 5
     assert [row["condition"] for row in table(shared_path / "peaks.csv")][-1] == "A/both minus other"
     assert f'"{folders[2]}/report.html"' in (shared_path / "report.html").read_text()
+    assert 'href="../report.html"' in (shared_path / folders[2] / "report.html").read_text()
 
     comm.barrier()
     (shared_path / "other" / "notes.txt").write_text("mine")

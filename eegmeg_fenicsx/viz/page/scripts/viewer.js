@@ -5,6 +5,7 @@
   const grid = JSON.parse(document.getElementById("viewer-grid").textContent);
   const views = [...document.querySelectorAll("#viewer [data-depth]")];
   const AXES = ["X", "Y", "Z"];
+  const WHEEL_STEP = 50; // pixels to a slice. A trackpad sends many small scrolls, and a mouse one large one.
   let chosen = grid.foci[0];
   await Promise.all(["viewer-slices", "viewer-overlay"].map((id) => document.getElementById(id).decode()));
   const nbSlice = { X: grid.count, Y: grid.count, Z: grid.count };
@@ -37,8 +38,10 @@
       const [canvas, slice] = [view.querySelector("canvas"), brain.numSlice[AXES[axis]]];
       canvas.width = canvas.height = side;
       canvas.getContext("2d").drawImage(brain.canvas, axis * side, 0, side, side, 0, 0, side, side);
+      const millimetres = String(Math.round(level(axis, slice))).replace("-", "−");
       view.querySelector("input").value = slice;
-      view.querySelector("output").value = String(Math.round(level(axis, slice))).replace("-", "−");
+      view.querySelector("input").setAttribute("aria-valuetext", `${"xyz"[axis]} = ${millimetres} mm`);
+      view.querySelector("output").value = millimetres;
     });
   }
 
@@ -65,12 +68,16 @@
       draw();
     });
     // Only a view that was clicked takes the wheel, which otherwise scrolls the page.
+    let scrolled = 0;
     view.addEventListener(
       "wheel",
       (event) => {
         if (document.activeElement !== slider) return;
         event.preventDefault();
-        move(axis, Number(slider.value) - Math.sign(event.deltaY));
+        scrolled += event.deltaMode === event.DOM_DELTA_PIXEL ? event.deltaY : WHEEL_STEP * Math.sign(event.deltaY);
+        if (Math.abs(scrolled) < WHEEL_STEP) return;
+        move(axis, Number(slider.value) - Math.sign(scrolled));
+        scrolled = 0;
         draw();
       },
       { passive: false },
