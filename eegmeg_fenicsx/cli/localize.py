@@ -52,7 +52,7 @@ def localize(
         ),
     ] = None,
     ica: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The -ica.fif file that cleaned the recording.")
+        str | None, typer.Option(metavar="FILE", help="The -ica.fif or .set file that cleaned the recording.")
     ] = None,
     head: Annotated[
         list[str] | None,

@@ -11,6 +11,14 @@ from eegmeg_fenicsx.io.sensors.digitization import Digitization
 
 
 @dataclass(frozen=True, eq=False)
+class Removed:
+    """What a file's ICA took out: `patterns` is (components, channels), on the channels `ch_names`."""
+
+    ch_names: list[str]
+    patterns: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Contents:
     """A file's data. Trials that were stored with markers are both `epochs` and `raw`.
 
@@ -22,6 +30,7 @@ class Contents:
         points: The positions, if they are not simply in MNE's head frame.
         noise: The averages' trials summed with alternating signs, so that the response cancels. Its times
             start at zero, since all of it is noise.
+        ica: The components that the file says were removed.
     """
 
     averages: Sequence[mne.Evoked] = ()
@@ -30,6 +39,7 @@ class Contents:
     codes: Mapping[str, int] = field(default_factory=dict)
     points: Digitization | None = None
     noise: mne.Evoked | None = None
+    ica: Removed | None = None
 
     def parts(self) -> list[mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw]:
         return [part for part in (*self.averages, self.epochs, self.raw) if part is not None]

@@ -1,4 +1,4 @@
-"""EEGLAB, BrainVision, BESA, Neuroscan, ANT and Curry, where MNE's readers need help."""
+"""BrainVision, BESA, Neuroscan, ANT and Curry, where MNE's readers need help."""
 
 import logging
 import re
@@ -18,26 +18,6 @@ from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials, split_
 from eegmeg_fenicsx.io.sensors import info_points
 from eegmeg_fenicsx.io.sensors.digitization import Digitization
 from eegmeg_fenicsx.io.sensors.position_files import read_positions
-
-_LONGEST_AVERAGE = 20.0  # seconds
-
-
-def read_eeglab(path: Path) -> Contents:
-    try:
-        raw = mne.io.read_raw_eeglab(path)
-    except TypeError:  # it has several trials
-        epochs = mne.read_epochs_eeglab(path)
-        info_points.mend_fiducials(epochs.info, str(path), from_eeglab=True)
-        return Contents(epochs=epochs)  # MNE numbers the events itself, so those are no codes
-    info_points.mend_fiducials(raw.info, str(path), from_eeglab=True)
-    if raw.times[-1] < _LONGEST_AVERAGE:
-        from pymatreader import read_mat
-
-        fields = read_mat(path, variable_names=["EEG", "xmin"])
-        if (start := float(fields.get("EEG", fields).get("xmin", 0))) < 0:
-            log.info(f"{path} has one trial that starts before time zero, which is taken as an average.")
-            return Contents([mne.EvokedArray(raw.get_data(), raw.info, start, path.stem)])
-    return Contents(raw=raw)
 
 
 def read_brainvision(path: Path) -> Contents:

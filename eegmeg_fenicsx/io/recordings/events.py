@@ -11,6 +11,7 @@ from eegmeg_fenicsx.io.recordings.conditions import code_in
 from eegmeg_fenicsx.io.recordings.times import Span
 
 _BEFORE, _AFTER = 0.2, 0.8  # seconds; the usual baseline, and time for late responses
+_SETTLING = 1e-3  # seconds, and at least one sample, for a trigger's lines to change
 _SUMS_OF_LINES = ("STI101", "STI 014", "STI014")  # the other trigger channels are their single bits
 _BIOSEMI_TRIGGER_BITS = 0xFFFF  # the higher ones tell the amplifier's state
 
@@ -117,14 +118,27 @@ def _triggers(raw: mne.io.BaseRaw, annotations: list[str]) -> list[Events]:
     by_line = {}
     for line in lines:
         mask = _BIOSEMI_TRIGGER_BITS if line.lower() == "status" else None
-        events = mne.find_events(raw, line, shortest_event=1, mask=mask, uint_cast=line == "STI101")
-        if len(events):
+        options = {"shortest_event": 1, "mask": mask, "uint_cast": line == "STI101"}
+        steps = mne.find_events(raw, line, "step", consecutive=True, **options)
+        if len(events := _settled_rises(steps, max(int(_SETTLING * raw.info["sfreq"]), 1))):
             by_line[line] = events
     return [
         Events(f"{line}/{code}" if len(by_line) > 1 else str(code), code, events[events[:, 2] == code, 0])
         for line, events in by_line.items()
         for code in np.unique(events[:, 2]).tolist()
     ]
+
+
+def _settled_rises(steps: Ints, settling: int) -> Ints:
+    """Of steps (sample, code before, code after), keep those to a higher code.
+
+    A code's lines do not all change at once: 0, 1, 5 is one event of code 5, at the first step.
+    """
+    if not len(steps):
+        return steps
+    passing = np.r_[(np.diff(steps[:, 0]) <= settling) & (steps[:-1, 2] != 0) & (steps[1:, 2] != 0), False]
+    merged = np.c_[steps[~np.roll(passing, 1), :2], steps[~passing, 2]]
+    return merged[merged[:, 2] > merged[:, 1]]
 
 
 def _coincide(annotated: Ints, triggered: Ints) -> bool:

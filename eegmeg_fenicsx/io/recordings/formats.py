@@ -11,7 +11,7 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.io.fif import has_block, require_fif
 from eegmeg_fenicsx.io.reading import FileError, suffix
-from eegmeg_fenicsx.io.recordings import ctf, eeg_systems, egi, fieldtrip, meg_systems
+from eegmeg_fenicsx.io.recordings import ctf, eeg_systems, eeglab, egi, fieldtrip, meg_systems
 from eegmeg_fenicsx.io.recordings.contents import Contents
 
 # Files that a user may take for the recording, and the endings of the file that describes them.
@@ -41,7 +41,7 @@ def read(path: Path, markers: Sequence[Path]) -> Contents:
         ".mff": egi.read_mff,
         ".raw": lambda path: Contents(raw=mne.io.read_raw_egi(path)),
         ".mat": fieldtrip.read,
-        ".set": eeg_systems.read_eeglab,
+        ".set": eeglab.read,
         ".vhdr": eeg_systems.read_brainvision,
         ".cnt": eeg_systems.read_cnt,
         ".avr": eeg_systems.read_besa,

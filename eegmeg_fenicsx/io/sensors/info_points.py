@@ -16,6 +16,7 @@ from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.sensors.digitization import NOSE_FIRST_TO_RAS, USUAL_RADIUS, Digitization
 from eegmeg_fenicsx.sensors.labels import (
+    body_signal,
     canonical,
     derivations,
     is_auxiliary,
@@ -34,6 +35,19 @@ _EQUATOR = np.array([[-1.0, 0, 0], [0, 1, 0], [1, 0, 0]])
 
 def channels(info: mne.Info, *kinds: str) -> list[dict]:
     return [ch for ch, kind in zip(info["chs"], info.get_channel_types(), strict=True) if kind in kinds]
+
+
+def other_kinds(info: mne.Info) -> str:
+    """Return sentences for a recording that lacks the wanted sensors: what it has, and what to do."""
+    counts = Counter(info.get_channel_types())
+    has = (
+        f"Its channels are of these types: {', '.join(f'{count} {kind}' for kind, count in counts.items())}."
+    )
+    if "csd" in counts:
+        return f"{has} A current source density is no potential, so give the data from before that transform."
+    if counts.keys() & {*MEG_KINDS, "eeg", *CONTACT_KINDS}:
+        return f"{has} Leave out --only."
+    return f"{has} Only potentials and magnetic fields can be localized. If a type is wrong, correct it."
 
 
 def is_placed(channel: dict) -> bool:
@@ -161,6 +175,7 @@ def give_positions(info: mne.Info, label: str, given: Digitization) -> Digitizat
     if given.electrodes:
         names = [channel["ch_name"] for channel in channels(info, "eeg", *CONTACT_KINDS)]
         pairs = paired(names, label, given)
+        pairs = _without_body_signals(info, pairs) if _are_counted(names) else pairs
         given = replace(
             given,
             electrodes={name: given.electrodes[theirs] for name, theirs in pairs.items()},
@@ -183,6 +198,16 @@ def give_positions(info: mne.Info, label: str, given: Digitization) -> Digitizat
         )
     set_points(info, given)
     return replace(given, origin="recording") if has_meg else given
+
+
+def _without_body_signals(info: mne.Info, pairs: dict[str, str]) -> dict[str, str]:
+    """Channels that are only numbered get their type from the names of their positions, such as EOG1."""
+    fixed = {name for projector in info["projs"] for name in projector["data"]["col_names"]}
+    kinds = {name: kind for name in pairs if name not in fixed and (kind := body_signal(pairs[name]))}
+    if kinds:
+        info.set_channel_types(kinds, on_unit_change="ignore", verbose="error")
+        log.info(f"By the names of their positions, these are not EEG: {listed(list(kinds))}.")
+    return {name: theirs for name, theirs in pairs.items() if name not in kinds}
 
 
 def no_electrodes(label: str) -> FileError:
@@ -229,7 +254,8 @@ def paired(names: list[str], label: str, given: Digitization) -> dict[str, str]:
         by_connector = (
             given.label.lower().startswith("biosemi") and list(map(canonical, wanted)) == connectors
         )
-        if by_connector or (not enough(pairs) and not given.named and len(wanted) == len(theirs)):
+        unnamed = not given.named or _are_counted(wanted)
+        if by_connector or (not enough(pairs) and unnamed and len(wanted) == len(theirs)):
             pairs, how = dict(zip(wanted, theirs, strict=True)), "order"
         if not enough(pairs):
             raise FileError(
@@ -257,6 +283,12 @@ def paired(names: list[str], label: str, given: Digitization) -> dict[str, str]:
 def _has_placed_helmet(info: mne.Info) -> bool:
     """Whether MEG sensors fix the recording's frame."""
     return bool(channels(info, *MEG_KINDS)) and info["dev_head_t"] is not None
+
+
+def _are_counted(names: list[str]) -> bool:
+    """Whether the names only count the channels, in their order."""
+    numbers = list(_by_number(names))
+    return any(numbers == list(range(first, first + len(names))) for first in (0, 1))
 
 
 def _by_number(names: list[str]) -> dict[int, str]:

@@ -209,7 +209,9 @@ def _by_names(info: mne.Info, label: str, only: str | None) -> SensorFile:
             )
         if only != "meg" and channels(info, *CONTACT_KINDS):
             raise FileError(f"{fault}. Give --positions with a table of the contacts.")
-        raise FileError(f"{fault}. Give another recording{', or leave out --only' if only else ''}.")
+        if only != "eeg" and channels(info, *MEG_KINDS):
+            raise FileError(f"{fault}. Give another recording{', or leave out --only' if only else ''}.")
+        raise FileError(f"{fault}. {info_points.other_kinds(info)}")
     montage = standard_montage(cap)
     if cap == caps.TEN_FIVE:
         to_head = np.linalg.inv(montage.as_written)

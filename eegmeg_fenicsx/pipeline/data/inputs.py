@@ -1,13 +1,15 @@
 """Read what a user gives beside the recording: its noise, and the ICA that cleaned it. Not collective."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import mne
 
+from eegmeg_fenicsx.core.cautions import muted
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.fif import require_fif
-from eegmeg_fenicsx.io.reading import reading, suffix
+from eegmeg_fenicsx.io.reading import FileError, reading, suffix
 from eegmeg_fenicsx.io.recordings.covariance import is_covariance, read_covariance
 from eegmeg_fenicsx.io.recordings.recording import open_recording
 from eegmeg_fenicsx.pipeline.data.noise.sources import NoiseSource
@@ -24,7 +26,18 @@ def read_noise(path: PathLike) -> NoiseSource:
 
 
 def read_ica(path: PathLike) -> Any:
-    with reading(path, "an ICA", "Give the -ica.fif file that MNE's ICA.save makes.") as path:
+    if suffix(Path(path)) == ".set":
+        with muted():
+            removed = open_recording(path, as_noise=True).contents.ica
+        if removed is None:
+            raise FileError(
+                f"{path} does not say which components were removed. Give the .set file as it was right "
+                "after their removal, or with them marked for rejection. Or leave out --ica."
+            )
+        return removed
+    with reading(
+        path, "an ICA", "Give the -ica.fif file that MNE's ICA.save makes, or EEGLAB's .set."
+    ) as path:
         if suffix(path) == ".fif":
             require_fif(path)
         return mne.preprocessing.read_ica(path, verbose="error")

@@ -118,12 +118,10 @@ def _cleaned(
 ) -> Prepared:
     """Do all but match the lead field, which is split across the ranks."""
     names = _sound_channels(response, noise, info, brain)
-    scatter, seen = (
-        with_known_reference(each, selection.kinds_of(info, each.names)).pick(names)
-        for each in (noise.scatter, response.seen)
-    )
+    scatter, seen = (with_known_reference(each, info).pick(names) for each in (noise.scatter, response.seen))
     response, brain, noise = response.pick(names), brain.pick(names), replace(noise, scatter=scatter)
-    space, covariance, origin = cleaned_noise(noise, seen, info, brain.matrix, ica)
+    cleaned = cleaned_noise(noise, seen, info, brain.matrix, ica)
+    space, covariance, origin = cleaned.space, cleaned.noise, cleaned.origin
     if not response.has_offset_removed:
         warn_of_offset(response, covariance, space, brain.matrix)
     kinds, projector, quiet = space.kinds.tolist(), space.projector, response.quiet
@@ -149,6 +147,7 @@ def _cleaned(
         projector=projector,
         sensor_positions=placement.sensor_positions(lead.metadata, info, names),
         bads=sorted(bads),
+        data_rank=cleaned.data_rank,
     )
 
 

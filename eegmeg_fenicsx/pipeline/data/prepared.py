@@ -35,6 +35,7 @@ class Prepared:
         projector: The cleaning, (channels, channels).
         sensor_positions: In the head frame, and NaN where unknown.
         bads: The channels that are marked as bad.
+        data_rank: The directions that the data can have. Fewer than the noise's, if few components were kept.
         band: In Hz, if the data are a band's.
         counts: The trials of the mean that the data are, or of each of the two means that they are the
             difference of. Empty for continuous data.
@@ -55,6 +56,7 @@ class Prepared:
     projector: Floats
     sensor_positions: Floats
     bads: list[str]
+    data_rank: int
     band: Band | None = None
     counts: tuple[int, ...] = ()
     epoch_monitors: dict[str, Floats] = field(default_factory=dict)
@@ -121,7 +123,7 @@ class Prepared:
     def rising_patterns(self, power: Floats, dof: float) -> tuple[Floats, Floats]:
         """Return the columns that stand for a covariance on the scale of `noise`, and their noise. Local."""
         white = self._whitener()
-        columns, variance = leading_columns(white @ power @ white.T, dof, self.noise_dof)
+        columns, variance = leading_columns(white @ power @ white.T, dof, self.noise_dof, self.data_rank)
         return self.noise @ white.T @ columns, variance * self.noise
 
     def _whitener(self) -> Floats:

@@ -121,7 +121,7 @@ def localize(
                 recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
             )
             contrasts = take_contrasts(opened, conditions, (window, baseline), difference, band is not None)
-            noise, ica = as_noise(cov), as_ica(ica)
+            noise, ica = as_noise(cov), as_ica(ica) or opened.contents.ica
             if cov is None and band is None:
                 noise = opened.noise
             areas = given_atlas(atlas)

@@ -1,5 +1,6 @@
 """Find all the cleaning that the data or their noise have been through, and the noise that is left."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -8,6 +9,8 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.io.sensors.info_points import MEG_KINDS
+from eegmeg_fenicsx.pipeline.data.cleaning.components import refilled
 from eegmeg_fenicsx.pipeline.data.cleaning.interpolation import interpolated_channels, spline_interpolated
 from eegmeg_fenicsx.pipeline.data.cleaning.maxwell import maxwell_filtered
 from eegmeg_fenicsx.pipeline.data.cleaning.subspace import (
@@ -27,8 +30,22 @@ from eegmeg_fenicsx.pipeline.data.noise.sources import MeasuredNoise
 from eegmeg_fenicsx.sensors.labels import listed
 
 _FEW_DOF = 3  # with fewer independent samples, even the noise's size may be wrong by half
-_GIVE_THE_ICA = "Give the ICA (--ica, or ica=), and mark any interpolated channels as bad."
 _HAS_NONE = 1e-3  # of the data's power in a typical direction
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """What is left of the channels' space, and the noise in it.
+
+    Attributes:
+        origin: A sentence on where the noise came from.
+        data_rank: That of the space, or less if only a few components of the data were kept.
+    """
+
+    space: Subspace
+    noise: Floats
+    origin: str
+    data_rank: int
 
 
 def without_interpolated(scatters: list[Scatter], info: mne.Info, brain: Scatter) -> list[str]:
@@ -45,19 +62,19 @@ def without_interpolated(scatters: list[Scatter], info: mne.Info, brain: Scatter
     return [name for name in names if name not in found]
 
 
-def cleaned_noise(
-    noise: MeasuredNoise, seen: Scatter, info: mne.Info, brain: Floats, ica: Any
-) -> tuple[Subspace, Floats, str]:
-    """Return what is left of the channels' space, the noise cleaned alike, and a sentence on that.
-
-    `seen` is the covariance of the data, and `brain` the lead field's MMᵀ.
-    """
+def cleaned_noise(noise: MeasuredNoise, seen: Scatter, info: mne.Info, brain: Floats, ica: Any) -> Cleaned:
+    """`seen` is the covariance of the data, and `brain` the lead field's MMᵀ."""
     scatter, names = noise.scatter, noise.scatter.names
     kinds = kinds_of(info, names)
     _require_variance(scatter, kinds)
     space = maxwell_filtered(Subspace.whole(kinds, np.diag(scatter.matrix)), info, names, seen.matrix)
     patterns = [reference_patterns(kinds), projection_patterns([*info["projs"], *noise.projections], names)]
-    space = space.without(np.vstack(patterns if ica is None else [*patterns, ica_patterns(ica, names)]))
+    space = space.without(np.vstack(patterns))
+    filled, lacking = refilled(space, scatter, seen, brain)
+    if lacking:
+        return _of_few_components(noise, filled, space, brain, space.rank - lacking)
+    if ica is not None:
+        space = space.without(ica_patterns(ica, names))
     if not space.rank:
         raise ValueError(
             f"the reference and the projectors leave nothing of {len(names)} channels. Use more channels."
@@ -83,10 +100,9 @@ def cleaned_noise(
             "cleaning as the data's, or leave it out so that the baseline is used."
         )
     elif count := declared.rank - space.rank + found.refilled:
-        remedy = "The ICA given does not account for them." if has_ica else _GIVE_THE_ICA
         warn(
-            f"A cleaning such as ICA has removed {count} of {declared.rank} directions from the data, and "
-            f"the recording does not say how. Sources near what it removed may be misplaced. {remedy}"
+            f"The data lack {count} of {declared.rank} directions, and the recording does not say why. "
+            f"Sources near what was removed may be misplaced. {_likely_causes(declared, space, has_ica)}"
         )
     if scatter.dof < _FEW_DOF:
         warn(
@@ -94,8 +110,41 @@ def cleaned_noise(
             "baseline, or a covariance or a recording of noise (--cov, or noise_cov)."
         )
     if noise.floor is not None:
-        return space, raised_to(noise.floor, found.covariance, names, space), origin
-    return space, space.expanded(space.reduced(found.covariance)), origin
+        return Cleaned(space, raised_to(noise.floor, found.covariance, names, space), origin, space.rank)
+    return Cleaned(space, space.expanded(space.reduced(found.covariance)), origin, space.rank)
+
+
+def _of_few_components(
+    noise: MeasuredNoise, filled: Scatter, space: Subspace, brain: Floats, rank: int
+) -> Cleaned:
+    warn(
+        f"The data hold only {rank} component{'s' * (rank != 1)} of {space.rank} possible, as after an ICA "
+        "that kept few. Their patterns are localized. The noise that was removed can only be guessed, so "
+        "regions and probabilities are rough. If you have the data from before, give those."
+    )
+    origin = f"{noise.origin}. Outside the data's few components, it is a model of sensor and brain noise."
+    covariance = space.expanded(space.reduced(filled.matrix))
+    if len(space.groups()) > 1:  # the other kinds of sensor may have too few samples to stand alone
+        model = regularized(covariance, filled.dof, space, brain).covariance
+        covariance = raised_to(filled, model, filled.names, space)
+    return Cleaned(space, covariance, origin, rank)
+
+
+def _likely_causes(declared: Subspace, left: Subspace, has_ica: bool) -> str:
+    """Name what lowers the rank of the kinds of sensor that have lost some."""
+    meg = np.isin(declared.kinds, MEG_KINDS)
+    in_meg = np.sum(declared.expand[meg] ** 2) - np.sum(left.expand[meg] ** 2)
+    causes, remedies = (
+        ([], []) if has_ica else (["an ICA"], ["Give the ICA (--ica, or ica=), if there was one."])
+    )
+    if in_meg > 0.5:
+        causes += ["Maxwell filtering whose history was lost", "projectors that were deleted, such as HFC's"]
+        remedies.append("Give the FIF file as MaxFilter or MNE wrote it.")
+    if in_meg <= 0.5 or declared.rank - left.rank - in_meg > 0.5:
+        causes += ["interpolated electrodes", "an unusual reference"]
+        remedies.append("Mark interpolated channels as bad.")
+    beside = " beside the ICA" * has_ica
+    return f"Likely causes{beside} are {', '.join(causes[:-1])} or {causes[-1]}. {' '.join(remedies)}"
 
 
 def _require_variance(scatter: Scatter, kinds: list[str]) -> None:

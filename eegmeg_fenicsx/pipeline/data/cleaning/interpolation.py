@@ -23,10 +23,10 @@ def spline_interpolated(scatter: Scatter, info: mne.Info) -> list[str]:
     names = [
         name for name, kind in zip(scatter.names, kinds_of(info, scatter.names), strict=True) if kind == "eeg"
     ]
-    places = _places(info, names)
+    places = places_of(info, names)
     if len(names) < _FEWEST_ELECTRODES or places is None or not scatter.pick(names).has_several_patterns:
         return []
-    centres = [_centre(places), np.zeros(3), np.array([0, 0, 0.04])]
+    centres = [centre_of(places), np.zeros(3), np.array([0, 0, 0.04])]
     with contextlib.suppress(RuntimeError, ValueError):  # too few digitized points
         centres.append(mne.bem.fit_sphere_to_headshape(info, units="m", verbose="error")[1])
     found, matrix = [], scatter.pick(names).matrix
@@ -46,8 +46,8 @@ def interpolated_channels(scatter: Scatter, space: Subspace, info: mne.Info, bra
         if not 0 < missing.shape[1] < len(names) / 2:
             continue
         candidates = _smoothest_weights(space.scaled(brain)[block], space.kinds[group][0] not in MEG_KINDS)
-        if space.kinds[group][0] == "eeg" and (places := _places(info, names)) is not None:
-            candidates.append(_spline_weights(places, _centre(places)))
+        if space.kinds[group][0] == "eeg" and (places := places_of(info, names)) is not None:
+            candidates.append(_spline_weights(places, centre_of(places)))
         rows = max((_rows_within(weights, missing) for weights in candidates), key=len)
         found += [names[row] for row in rows]
     return found
@@ -59,12 +59,12 @@ def _smoothest_weights(brain: Floats, has_reference: bool) -> list[Floats]:
     return [np.linalg.inv(kernel + smoothing * np.eye(len(brain))) for smoothing in (1e-1, 1e-2, 1e-3)]
 
 
-def _places(info: mne.Info, names: list[str]) -> Floats | None:
+def places_of(info: mne.Info, names: list[str]) -> Floats | None:
     places = np.reshape([info["chs"][row]["loc"][:3] for row in rows_of(names, info["ch_names"])], (-1, 3))
     return places if np.isfinite(places).all() and places.any(axis=1).all() else None
 
 
-def _centre(places: Floats) -> Floats:
+def centre_of(places: Floats) -> Floats:
     return np.linalg.lstsq(np.c_[2 * places, np.ones(len(places))], np.sum(places**2, axis=1))[0][:3]
 
 

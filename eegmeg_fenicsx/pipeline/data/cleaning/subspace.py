@@ -12,6 +12,7 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.io.recordings.contents import Removed
 from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS, MEG_KINDS
 from eegmeg_fenicsx.sensors.labels import match_names
 
@@ -56,6 +57,11 @@ class Subspace:
         groups = np.where(np.isin(self.kinds, MEG_KINDS), "meg", self.kinds)
         return [groups == group for group in np.unique(groups)]
 
+    def axes_of(self, group: np.ndarray) -> Floats:
+        """Return orthonormal columns for the coordinates that involve no channel outside the mask."""
+        shares, axes = np.linalg.eigh(self.expand[group].T @ self.expand[group])
+        return axes[:, shares > 1 - 1e-6]
+
     def scaled(self, covariance: Floats) -> Floats:
         return covariance / np.outer(self.units, self.units)
 
@@ -63,7 +69,8 @@ class Subspace:
         return self.reduce @ self.scaled(covariance) @ self.reduce.T
 
     def expanded(self, covariance: Floats) -> Floats:
-        return self.expand @ covariance @ self.expand.T * np.outer(self.units, self.units)
+        whole = self.expand @ covariance @ self.expand.T
+        return (whole + whole.T) / 2 * np.outer(self.units, self.units)
 
     def without(self, patterns: Floats) -> Self:
         """Remove the rows of `patterns`, which are in the channels' own units."""
@@ -103,6 +110,8 @@ def ica_patterns(ica: Any, names: list[str]) -> Floats:
             f"the ICA is of other channels ({ica.ch_names[0]} and so on) than those in use. "
             "Give the one that cleaned this recording, or none."
         )
+    if isinstance(ica, Removed):
+        return _on_channels(ica.patterns, ica.ch_names, names)
     if not len(ica.exclude) and ica.n_pca_components is None:
         raise ValueError(
             "the ICA excludes no component, so it does not tell what was removed. "

@@ -6,15 +6,19 @@ in the covariance, but it is the pattern that the lead field has to lose.
 
 from dataclasses import replace
 
+import mne
 import numpy as np
 from scipy.optimize import nnls
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.pipeline.data.cleaning.interpolation import centre_of, places_of
 from eegmeg_fenicsx.pipeline.data.cleaning.subspace import Subspace
+from eegmeg_fenicsx.pipeline.data.matching.selection import kinds_of
 from eegmeg_fenicsx.pipeline.data.noise.regularization import fit_model
 from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter, null_space
 
 _ROUNDING = 2e-3  # of weights, as files of 16 bits leave it
+_LIKE_REST = 0.7  # cosine. The weights of different head models agree by 0.8 or more.
 _DECLARED = 0.01  # what is left, at most, of a direction that a declared projector has removed
 
 
@@ -29,8 +33,7 @@ def without_emptied(
     # Few samples may show the rank of one group, but not of all together.
     for group in [*groups, np.ones(len(space.units), bool)] if len(groups) > 1 else groups:
         measured = space.reduced(scatter.matrix)
-        shares, axes = np.linalg.eigh(space.expand[group].T @ space.expand[group])
-        own = axes[:, shares > 1 - 1e-6]
+        own = space.axes_of(group)
         missing = own @ null_space(own.T @ measured @ own, scatter.count)
         if not has_ica and set(space.kinds[group]) == {"eeg"}:
             missing = max(missing, hidden_by_the_mean(space, scatter), key=np.size)
@@ -47,11 +50,32 @@ def without_emptied(
     return space
 
 
-def with_known_reference(scatter: Scatter, kinds: list[str]) -> Scatter:
-    """Note an average reference. Once interpolated electrodes are left out, it looks like an ICA."""
-    eeg = np.equal(kinds, "eeg")
-    block = scatter.matrix[np.ix_(eeg, eeg)]
-    return replace(scatter, average_reference=bool(abs(block.sum()) < _ROUNDING**2 * np.trace(block)))
+def with_known_reference(scatter: Scatter, info: mne.Info) -> Scatter:
+    """Note a reference that is made of all electrodes: their average, or REST. It looks like an ICA."""
+    eeg = scatter.pick(np.array(scatter.names)[np.equal(kinds_of(info, scatter.names), "eeg")].tolist())
+    is_average = abs(eeg.matrix.sum()) < _ROUNDING**2 * np.trace(eeg.matrix)
+    return replace(scatter, known_reference=bool(is_average or _is_rest(eeg, info)))
+
+
+def _is_rest(scatter: Scatter, info: mne.Info) -> bool:
+    """Whether the one direction that the electrodes lack is that which REST empties, on a sphere."""
+    if not np.isfinite(scatter.matrix).all():
+        return False
+    missing = null_space(scatter.matrix, scatter.count)
+    if missing.shape[1] != 1 or _holds_a_reference(missing):
+        return False
+    if (places := places_of(info, scatter.names)) is None:
+        return False
+    cap = mne.channels.make_dig_montage(dict(zip(scatter.names, places, strict=True)), coord_frame="head")
+    radius = np.linalg.norm(places - (centre := centre_of(places)), axis=1).mean()
+    with mne.use_log_level("error"):
+        own = mne.create_info(scatter.names, 1000.0, "eeg").set_montage(cap)
+        sphere = mne.make_sphere_model(centre, radius)
+        sources = mne.setup_volume_source_space(sphere=sphere, pos=200 * radius, mindist=0, exclude=radius)
+        fields = mne.make_forward_solution(own, None, sources, sphere)["sol"]["data"].astype(float)
+    mean = fields.mean(axis=0)
+    weights = 1 / len(fields) - mean @ np.linalg.pinv(fields - mean, 1e-6)
+    return bool(abs(weights @ missing[:, 0]) > _LIKE_REST * np.linalg.norm(weights))
 
 
 def hidden_by_the_mean(space: Subspace, scatter: Scatter) -> Floats:
@@ -61,7 +85,7 @@ def hidden_by_the_mean(space: Subspace, scatter: Scatter) -> Floats:
     """
     eeg = space.kinds == "eeg"
     missing = null_space(space.scaled(scatter.matrix)[np.ix_(eeg, eeg)], scatter.count)
-    if not missing.size or scatter.average_reference or _holds_a_reference(missing):
+    if not missing.size or scatter.known_reference or _holds_a_reference(missing):
         return np.empty((space.rank, 0))
     basis, shares, _ = np.linalg.svd(space.expand[eeg].T @ missing, full_matrices=False)
     return basis[:, shares > _DECLARED]

@@ -10,7 +10,7 @@ from mne.io.constants import FIFF
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS, MEG_KINDS
+from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS, MEG_KINDS, other_kinds
 from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter
 from eegmeg_fenicsx.sensors.labels import is_reference, listed, match_names
 
@@ -44,8 +44,10 @@ def good_channels(info: mne.Info, bads: set[str], in_lead: Sequence[str], only: 
         for name, kind in zip(info["ch_names"], info.get_channel_types(), strict=True)
         if kind in _KINDS[only] and name not in bads
     ]
+    wanted = only.upper() if only else "MEG or EEG"
+    if not set(info.get_channel_types()) & set(_KINDS[only]):
+        raise ValueError(f"the recording has no {wanted} channel. {other_kinds(info)}")
     if not names:
-        wanted = only.upper() if only else "MEG or EEG"
         raise ValueError(f"the recording has no good {wanted} channel. Mark fewer channels as bad.")
     bipolar = {ch["ch_name"] for ch in info["chs"] if ch["coil_type"] == FIFF.FIFFV_COIL_EEG_BIPOLAR}
     names = without(names, bipolar, "are bipolar", "Use a common reference.")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.optimize import minimize
+from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
 from eegmeg_fenicsx.core.arrays import Floats
@@ -71,15 +71,19 @@ class Regularized:
     refilled: int = 0
 
 
-def regularized(measured: Floats, dof: float, space: Subspace, brain: Floats) -> Regularized:
-    """Clean a covariance on the channels, and draw it towards the model as far as its `dof` call for."""
+def regularized(measured: Floats, dof: float, space: Subspace, brain: Floats, taken: int = 0) -> Regularized:
+    """Clean a covariance on the channels, and draw it towards the model as far as its `dof` call for.
+
+    `taken` patterns have been set aside as interference already.
+    """
     reduced = space.reduced(measured)
     model = fit_model(reduced, space, brain)[0]
     ratios, filters = eigh(reduced, model)
     ratios, patterns = np.maximum(ratios, 0), model @ filters
-    calm = len(ratios) - _count_interference(ratios, dof)
+    calm = len(ratios) - _count_interference(ratios, dof, taken)
     if ratios[calm:].sum() > _SWAYS_THE_FIT * ratios.sum():
-        rest = regularized(measured, dof, space.emptied(filters[:, calm:], patterns[:, calm:]), brain)
+        left = space.emptied(filters[:, calm:], patterns[:, calm:])
+        rest = regularized(measured, dof, left, brain, taken + len(ratios) - calm)
         interference = space.expanded((patterns[:, calm:] * ratios[calm:]) @ patterns[:, calm:].T)
         return replace(rest, covariance=rest.covariance + interference)
     refilled = _count_nearly_empty(ratios) if dof > _WELL_MEASURED * len(ratios) else 0
@@ -89,7 +93,8 @@ def regularized(measured: Floats, dof: float, space: Subspace, brain: Floats) ->
     of_electrodes = round(float(np.sum(empty[~np.isin(space.kinds, MEG_KINDS)] ** 2)))
     share = 0.0
     if np.isfinite(dof):
-        weight, scale = _model_weight(ratios[:calm], dof)
+        scale = ratios[:calm].mean()
+        weight = _model_weight(ratios[:calm] / scale, dof)
         share = weight / (weight + dof)
         ratios[:calm] = share * scale + (1 - share) * ratios[:calm]
     ratios = np.maximum(ratios, _FLOOR * (np.median(ratios) or ratios.mean()))
@@ -113,31 +118,33 @@ def _count_nearly_empty(ratios: Floats) -> int:
     return int(np.flatnonzero(np.r_[True, apart])[-1])
 
 
-def _count_interference(ratios: Floats, dof: float) -> int:
+def _count_interference(ratios: Floats, dof: float, taken: int) -> int:
     """Count the largest ratios that chance cannot explain, such as those of blinks or of the mains."""
     chance = (1 + np.sqrt(len(ratios) / dof)) ** 2  # the edge of Marchenko and Pastur's law
-    for count in range(int(min(_MOST_INTERFERENCE, len(ratios) / 4, dof / 3)), 0, -1):
+    most = dof / 3 - taken  # the other samples must tell the noise's size
+    for count in range(int(min(_MOST_INTERFERENCE, len(ratios) / 4, most + 1)), 0, -1):
         if ratios[-count] > _BEYOND_CHANCE * chance * ratios[:-count].mean() > 1e-12 * ratios[-1]:
-            return count
+            # If ever more patterns stand out, they are the slope that a filter leaves in few samples.
+            return count if count <= most else 0
     return 0
 
 
-def _model_weight(ratios: Floats, dof: float) -> Floats:
-    """Return how many samples the model is worth, and its scale.
+def _model_weight(ratios: Floats, dof: float) -> float:
+    """Return how many samples the model is worth.
 
-    The true covariance has an inverse Wishart prior whose mean is the scaled model. Both numbers
-    maximize the evidence, so that the estimate is an empirical Bayes mean (Haff 1980).
+    The true covariance has an inverse Wishart prior whose mean is the model. The weight maximizes the
+    evidence, so that the estimate is an empirical Bayes mean (Haff 1980). The model's scale is not left to
+    the evidence, which would follow the smallest ratios: a low-pass filter makes those as small as it likes.
     """
     size = len(ratios)
 
-    def cost(logarithms: Floats) -> float:
-        weight, scale = np.exp(logarithms)
+    def cost(logarithm: float) -> float:
+        weight = np.exp(logarithm)
         prior_dof = size + 1 + weight
         halves = (prior_dof - np.arange(size)) / 2
         evidence = np.sum(gammaln(halves + dof / 2) - gammaln(halves))
-        evidence -= dof * size / 2 * np.log(weight * scale)
-        evidence -= (prior_dof + dof) / 2 * np.log1p(dof * ratios / (weight * scale)).sum()
+        evidence -= dof * size / 2 * logarithm
+        evidence -= (prior_dof + dof) / 2 * np.log1p(dof * ratios / weight).sum()
         return float(-evidence)
 
-    bounds = [(0, 14), (-5, 5)]
-    return np.exp(minimize(cost, [np.log(size + 1), 0], method="Nelder-Mead", bounds=bounds).x)
+    return float(np.exp(minimize_scalar(cost, bounds=(0, 14)).x))

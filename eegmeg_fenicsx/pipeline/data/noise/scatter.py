@@ -14,7 +14,7 @@ _SEVERAL = 3
 
 # Cleaning leaves a cliff in a covariance's eigenvalues. A filter in time leaves a slope.
 _CLIFF, _STEEPER_THAN_BEFORE, _BELOW_TYPICAL = 300, 30, 1e-4
-# Fewer directions than this above a cliff are strong sources or interference, not all that is left.
+# Fewer directions than this above a cliff are strong sources, interference or chosen components.
 _FEWEST_LEFT, _SMALLEST_SHARE_LEFT = 8, 1 / 6
 
 
@@ -27,14 +27,14 @@ class Scatter:
         matrix: (channels, channels).
         count: The samples behind it, less the means that were removed. It bounds the rank.
         dof: How many independent samples those are worth. Infinite if the matrix is taken as exact.
-        average_reference: Whether the electrodes summed to zero, before any was left out.
+        known_reference: Whether the electrodes' average or REST was their reference, before any was left out.
     """
 
     names: list[str]
     matrix: Floats
     count: float = np.inf
     dof: float = np.inf
-    average_reference: bool = False
+    known_reference: bool = False
 
     def pick(self, names: Sequence[str]) -> Self:
         rows = rows_of(names, self.names)
@@ -138,6 +138,11 @@ def _without_dominant(stretches: Floats) -> Floats:
     return stretches - dominant @ (dominant.T @ stretches)
 
 
+def fewest_left(directions: int) -> int:
+    """Return the lowest rank that counts as what a cleaning has left of the sensors."""
+    return min(max(_FEWEST_LEFT, int(_SMALLEST_SHARE_LEFT * directions)), max(directions // 2, 4))
+
+
 def null_space(matrix: Floats, count: float) -> Floats:
     """Return orthonormal columns for the directions that are missing, other than for want of samples."""
     values, vectors = np.linalg.eigh(matrix)
@@ -146,9 +151,8 @@ def null_space(matrix: Floats, count: float) -> Floats:
     rounding = max(1e-14 * values[-1], -2 * values[0])
     falling = np.maximum(values[::-1], rounding)
     steps = falling[:-1] / falling[1:]
-    fewest = min(max(_FEWEST_LEFT, int(_SMALLEST_SHARE_LEFT * len(values))), max(len(values) // 2, 4))
     most = min(len(values) - 1, 0.9 * count - 2)  # MNE does not count the means that baselines removed
-    for rank in range(fewest, int(most) + 1):
+    for rank in range(fewest_left(len(values)), int(most) + 1):
         is_cliff = steps[rank - 1] > max(_CLIFF, _STEEPER_THAN_BEFORE * steps[rank - 2])
         if is_cliff and falling[rank] < _BELOW_TYPICAL * falling[rank // 2]:
             return vectors[:, : len(values) - rank]

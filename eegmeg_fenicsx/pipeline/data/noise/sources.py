@@ -60,7 +60,7 @@ def measure_noise(
 ) -> MeasuredNoise:
     """Return the noise of as many of the response's channels as the source has."""
     if source is None:
-        return _from_response(response, brain)
+        return _from_response(response, brain, info)
     if isinstance(source, mne.Covariance):
         return from_covariance(source, response.names, info, response.trials)
     names, stretches, what = recorded_noise(source, response.names, info)
@@ -69,13 +69,13 @@ def measure_noise(
         measure(names, stretches, brain), f"The noise was estimated from {what}", active_projections(source)
     )
     if what.endswith(_EMPTY_ROOM) and _has_usable_baseline(response):
-        own = _from_response(response, brain)  # only this holds the brain's noise
+        own = _from_response(response, brain, info)  # only this holds the brain's noise
         origin = f"{own.origin}, and is nowhere less than in {what}"
         return replace(noise, scatter=own.scatter, origin=origin, floor=noise.scatter)
     rest = [name for name in response.names if name not in names]
     if not rest or response.quiet is None or set(kinds_of(info, rest)) & set(kinds_of(info, names)):
         return noise
-    ours, theirs = _from_response(response.pick(rest), brain).scatter, noise.scatter
+    ours, theirs = _from_response(response.pick(rest), brain, info).scatter, noise.scatter
     both = Scatter(
         names + rest,
         block_diag(theirs.matrix, ours.matrix),
@@ -99,7 +99,7 @@ def from_covariance(cov: mne.Covariance, names: list[str], info: mne.Info, trial
     if (count := cov["nfree"] or 0) <= 1:  # what people write when they do not know
         return MeasuredNoise(scatter, "The noise is the covariance that was given", cov["projs"])
     # A covariance does not record its filter, which should have been the data's.
-    passed = np.clip(2 * (info["lowpass"] - info["highpass"]) / info["sfreq"], 0.01, 1)
+    passed = _share_passed(info)
     origin = f"The noise is the covariance that was given, of {count:,.0f} samples"
     return MeasuredNoise(replace(scatter, count=count, dof=passed * count), origin, cov["projs"])
 
@@ -144,7 +144,7 @@ def active_projections(source: Any) -> list[mne.Projection]:
     return [projection for projection in source.info["projs"] if projection["active"]]
 
 
-def _from_response(response: Response, brain: Scatter) -> MeasuredNoise:
+def _from_response(response: Response, brain: Scatter, info: mne.Info) -> MeasuredNoise:
     if response.quiet is None:
         raise ValueError(
             f"the data have no baseline of at least {FEWEST_SAMPLES} samples to estimate the noise from. "
@@ -154,7 +154,14 @@ def _from_response(response: Response, brain: Scatter) -> MeasuredNoise:
     scatter = with_true_dof(
         response.all_quiet or measure(response.names, response.quiet), response.quiet, brain
     )
+    # A short stretch cannot show how slow it is, but the filter tells.
+    scatter = replace(scatter, dof=min(scatter.dof, max(_share_passed(info) * scatter.count, 1)))
     return MeasuredNoise(scatter, f"The noise was estimated from {response.quiet_origin}")
+
+
+def _share_passed(info: mne.Info) -> float:
+    """Return how many independent samples the recording's filters leave, for each one that it has."""
+    return float(np.clip(2 * (info["lowpass"] - info["highpass"]) / info["sfreq"], 0.01, 1))
 
 
 def _has_usable_baseline(response: Response) -> bool:

@@ -71,8 +71,11 @@ def take_band(
         return (each for source in sources for each in _stretches(source, names, part, settling_time(width)))
 
     power, strongest = _band_power(names, stretches(window), band, rate)
-    if spans[1] is None and before is not None and (before.stop - before.start) / rate * width < 1:
-        before = None  # too short to tell the band from its neighbours
+    if spans[1] is None and before is not None:
+        if before.stop <= window.start:
+            before = slice(0, before.stop)  # a file's baseline is for offsets, and a rhythm needs more time
+        if (before.stop - before.start) / rate * width < 1:
+            before = None  # too short to tell the band from its neighbours
     if noise is not None and not isinstance(noise, mne.Covariance):
         covered, pieces, what = recorded_noise(noise, names, info)
         if band[1] >= noise.info["sfreq"] / 2:

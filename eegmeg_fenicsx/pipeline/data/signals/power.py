@@ -9,17 +9,20 @@ _LEAST_RISE = 2.0  # in power. The background changes by less from one band or s
 _MARGIN = 1.2  # for the scatter of the largest eigenvalue about its limit
 
 
-def leading_columns(power: Floats, dof: float, noise_dof: float) -> tuple[Floats, float]:
+def leading_columns(power: Floats, dof: float, noise_dof: float, rank: int) -> tuple[Floats, float]:
     """Reduce a whitened covariance to columns whose mean outer product is its excess over the noise.
 
     Also returns the variance of the columns' own white noise: a pattern whose power is λ times the
     noise's is known to within (λ/dof + 1/noise_dof)/(λ − 1). There may be no column at all.
+    `rank` is the number of directions that the data can have.
     """
     ratios, patterns = np.linalg.eigh(power)
+    are_chosen = rank < len(ratios)  # components that were kept for their signal show no background
+    ratios, patterns = ratios[-rank:], patterns[:, -rank:]
     size = len(ratios)
     # All of the data may be stronger than the noise, as where that is an empty room's.
     strongest = int(min(_MOST_COLUMNS, size / 3, dof / 3))
-    level = max(1.0, float(ratios[: size - strongest].mean()))
+    level = 1.0 if are_chosen else max(1.0, float(ratios[: size - strongest].mean()))
     # The edge of Marchenko and Pastur's law, widened by what the noise's estimate has missed.
     chance = (1 + np.sqrt(size / dof) + np.sqrt(min(size / noise_dof, 1.0))) ** 2
     kept = np.flatnonzero(ratios > level * max(_MARGIN * chance, _LEAST_RISE))[::-1][:_MOST_COLUMNS]

@@ -138,15 +138,29 @@ def take_monitors(
 def window_and_baseline(
     recording: Any, window: Span | None, baseline: Span | None, stimulus_locked: bool
 ) -> tuple[slice, slice | None]:
-    """By default the window starts at the stimulus, and the baseline is all that comes before."""
+    """By default the window starts at the stimulus. The baseline is the file's, or all before that."""
     times = recording.times
     onset = int(np.abs(times).argmin()) if stimulus_locked and times[0] < 0 < times[-1] else 0
     chosen = slice(onset, len(times)) if window is None else samples(RECORDING, recording, window, "--window")
     if baseline is not None:
         return chosen, samples(RECORDING, recording, baseline, "--baseline")
-    if FEWEST_SAMPLES <= chosen.start < onset:
-        return chosen, slice(0, chosen.start)
-    return chosen, slice(0, onset) if onset else None
+    first, stop = _declared_baseline(recording, onset, chosen) or (0, onset)
+    if first + FEWEST_SAMPLES <= chosen.start < stop:
+        return chosen, slice(first, chosen.start)
+    return chosen, slice(first, stop) if stop else None
+
+
+def _declared_baseline(recording: Any, onset: int, window: slice) -> tuple[int, int] | None:
+    """Return its first sample and the one after its last, unless it cannot serve as noise."""
+    if (declared := getattr(recording, "baseline", None)) is None:
+        return None
+    times, margin = recording.times, 0.5 / recording.info["sfreq"]
+    first, stop = np.searchsorted(times, [declared[0] - margin, declared[1] + margin]).tolist()
+    if onset and stop <= onset + 1:
+        stop = min(stop, onset)
+    elif stop - 1 > window.start and first + 1 < window.stop:
+        return None  # such as the mean of the whole epoch
+    return (first, stop) if stop - first >= FEWEST_SAMPLES else None
 
 
 def ends(times: Floats) -> Span:
