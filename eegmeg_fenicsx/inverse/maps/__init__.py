@@ -1,0 +1,4 @@
+"""Distributed estimates: a value at every location, and no claim that any is a source.
+
+`operator` is the linear filter that every kind of map comes down to. `hierarchy` learns our own.
+"""
