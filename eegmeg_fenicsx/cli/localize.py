@@ -6,6 +6,7 @@ import typer
 from eegmeg_fenicsx.cli import options
 from eegmeg_fenicsx.cli.forward_options import with_forward_options
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
+from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP
 
 Span = tuple[float, float] | None
 
@@ -84,6 +85,7 @@ def localize(
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Let the estimate spread, for more than a few dipoles.")
     ] = False,
+    map: options.Map = DEFAULT_MAP,
     draws: Annotated[
         int, typer.Option(min=10, metavar="N", help="Draws kept in each of four chains.")
     ] = 1000,
@@ -126,6 +128,7 @@ def localize(
         seed=seed,
         uncertainty=uncertainty,
         distributed=distributed,
+        map=map,
         output=output,
         command=options.command_line(),
         **vars(model),

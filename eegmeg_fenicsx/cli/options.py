@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from eegmeg_fenicsx.pipeline.maps.methods import MAP_METHODS
+
 
 def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
@@ -46,6 +48,9 @@ Markers = Annotated[
     ),
 ]
 Only = Annotated[Literal["eeg", "meg"] | None, typer.Option(help="Use only these channels of a recording.")]
+Map = Annotated[
+    str, typer.Option(metavar="METHOD", help=f"The distributed map of the epoch: {', '.join(MAP_METHODS)}.")
+]
 SENSORS_HELP = "A recording that MNE reads, a montage name, or a table of electrodes."
 
 

@@ -21,6 +21,7 @@ from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span
 from eegmeg_fenicsx.io.recordings.trials import average_of
 from eegmeg_fenicsx.io.results.mne_forward import from_forward
 from eegmeg_fenicsx.io.results.result_maps import as_vectors
+from eegmeg_fenicsx.io.results.source_estimates import on_source_space
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.inputs import as_ica, as_noise
 from eegmeg_fenicsx.pipeline.data.noise.scatter import correlation_time, outer_sum
@@ -28,8 +29,6 @@ from eegmeg_fenicsx.pipeline.data.noise.sources import NoiseSource
 from eegmeg_fenicsx.pipeline.data.prepare import prepare
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
 from eegmeg_fenicsx.pipeline.data.signals.band import Band
-
-_CLASSES = {"surface": "{}SourceEstimate", "mixed": "Mixed{}SourceEstimate"}
 
 
 def apply_inverse(
@@ -197,7 +196,4 @@ def _as_estimate(
         data = currents[:, 0] if result.components == 1 else np.linalg.norm(currents, axis=1)
     elif (data := as_vectors(result, currents)) is None:
         raise ValueError("The lead field does not give its sources' directions, so pick_ori must be None.")
-    space = space or {"kind": "discrete", "vertices": [range(len(data))], "subject": None}
-    kind = getattr(mne, _CLASSES.get(space["kind"], "Vol{}SourceEstimate").format("Vector" * vector))
-    vertices = [np.array(part, np.int64) for part in space["vertices"]]
-    return kind(np.array(data), vertices, evoked.times[0], 1 / evoked.info["sfreq"], space["subject"])
+    return on_source_space(np.array(data), space, evoked.times[0], evoked.info["sfreq"])

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from eegmeg_fenicsx.core.parallel import collectively, create_vec
 from eegmeg_fenicsx.inverse.ias.descent import SOLVERS, Descent
+from eegmeg_fenicsx.inverse.maps.hierarchy import distributed_prior
 from eegmeg_fenicsx.inverse.noise.calibration import calibrate, problem_as_given
-from eegmeg_fenicsx.inverse.priors.defaults import distributed_prior, map_prior
+from eegmeg_fenicsx.inverse.priors.defaults import map_prior
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior, described, resolved, scales_of
 from eegmeg_fenicsx.inverse.priors.ratio_law import RatioLaw
 from eegmeg_fenicsx.inverse.problem import CheckedInput, check_counts
@@ -55,7 +56,7 @@ def ias(
             under a `prior`. "none", "auto", a kind of head, or amounts such as {"shift": 0.003}.
         baseline: Noise alone, at the level of that in `data`, as (sensors, samples) or (stretches,
             sensors, samples). It shows how coherent the noise is in time.
-        distributed: Choose the prior for activity that is not a few dipoles (sensitivity-weighted IAS).
+        distributed: Choose the prior for activity that is not a few dipoles (smooth, and never zero).
     """
     given = CheckedInput(lead, data, noise, loose, baseline)
     with collectively(lead.comm):
@@ -78,9 +79,9 @@ def ias(
         calibration = calibrate(given, amounts, keep_noise=distributed)
         settings |= {"depth_weighting": bool(depth_weighting), "distributed": bool(distributed)}
         settings |= calibration.settings
-        problem = calibration.problem
+        problem = given.problem() if distributed else calibration.problem
         if distributed:
-            prior = distributed_prior(calibration, depth_weighting)
+            prior = distributed_prior(problem, depth_weighting)
         else:
             prior, start = map_prior(calibration, depth_weighting)
     else:

@@ -20,7 +20,7 @@ _FLOOR = 0.05  # of a location's first variance, which each update adds
 _LEAST_SIGNAL = 0.1  # of the noise's power, assumed where the data show less
 _BALANCING_STEPS, _BALANCING_SNR = 3, 9.0  # the ratio of powers is the one that MNE assumes
 _FAINTEST_DIRECTION = 1e-4  # in power, relative to the location's best
-_LOST = 5e-4  # the share of the lead field's power that is given up for fewer dimensions
+_LOST = 2e-3  # the share of the lead field's power that is given up for fewer dimensions
 
 
 def hierarchical_filters(gain: WhitenedGain, power: Floats) -> Floats:

@@ -17,7 +17,6 @@ _RATE_AFTER_SILENCE = SOURCE_RATE / 10
 _LEAST_SEEN = 0.3  # of the median sensitivity; below it all locations are equally likely
 _SMALLEST_TERRITORY = 0.012  # metres
 _TERRITORY_PER_RADIUS = 1.3  # takes a 90% ball to one of 99%
-_DISTRIBUTED_ETA = 0.1  # smaller values give more focal maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,19 +67,6 @@ def map_prior(calibration: Calibration, depth_weighting: bool) -> tuple[Generali
             fitted[dipole.location] = dipole.theta
         start, theta0 = 0.01 * theta0 + fitted, theta0 + 2 * fitted / shared
     return GeneralizedGamma(1.0, 1 + shared / 2 + eta, theta0), start
-
-
-def distributed_prior(calibration: Calibration, depth_weighting: bool) -> GeneralizedGamma:
-    """Return the gamma of sensitivity-weighted IAS, whose scales follow from the signal-to-noise ratio.
-
-    Every location is expected to give the same share of the power that the data have above the noise.
-    See Calvetti and others, Brain Topography 32 (2019).
-    """
-    problem = calibration.problem
-    signal = max(np.sum(problem.data**2) - problem.data.size, np.sqrt(2 * problem.data.size))
-    beta = 1 + problem.shared / 2 + _DISTRIBUTED_ETA
-    powers = problem.gain.count * problem.shared * _sensitivities(calibration, depth_weighting)
-    return GeneralizedGamma(1.0, beta, signal / (beta * powers))
 
 
 def few_sources(calibration: Calibration, depth_weighting: bool) -> FewSources:

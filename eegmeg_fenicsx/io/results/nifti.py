@@ -13,6 +13,7 @@ _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])
 _MNI_SHAPE = (91, 109, 91)
 _MNI_AFFINE = np.array([[-0.002, 0, 0, 0.09], [0, 0.002, 0, -0.126], [0, 0, 0.002, -0.072], [0, 0, 0, 1]])
 _MNI_WIDTH = 0.01  # metres, at half maximum; wide enough to close the gaps of the usual grids
+_COVERED = 0.25  # the weight of one location that lies 7 mm away
 
 
 def write_nifti(
@@ -31,6 +32,19 @@ def write_mni_nifti(path: Path, values: Floats, mni: Floats, description: str, m
     The weight is a Gaussian of height 1. Currents and probabilities add up over locations, so the
     map does not depend on their spacing, and people can be compared voxel by voxel.
     """
+    volume = _spread(values, mni)
+    volume[volume < 1e-4 * volume.max()] = 0  # the faint rest would take most of the file and its time
+    _write(path, np.minimum(volume, most), _MNI_AFFINE, description, "mni")
+
+
+def write_mni_mean(path: Path, values: Floats, mni: Floats, description: str) -> None:
+    """Write the mean of the values around each voxel, for what does not add up, such as a statistic."""
+    weights = _spread(np.ones(len(mni)), mni)
+    volume = np.divide(_spread(values, mni), weights, out=np.zeros_like(weights), where=weights > _COVERED)
+    _write(path, volume, _MNI_AFFINE, description, "mni")
+
+
+def _spread(values: Floats, mni: Floats) -> np.ndarray:
     indices = np.rint(transformed(np.linalg.inv(_MNI_AFFINE), mni)).astype(np.int64)
     inside = ((indices >= 0) & (indices < _MNI_SHAPE)).all(axis=1)
     volume = np.zeros(_MNI_SHAPE, np.float32)
@@ -39,8 +53,7 @@ def write_mni_nifti(path: Path, values: Floats, mni: Floats, description: str, m
     kernel = 0.5 ** ((2 * np.arange(-2 * width, 2 * width + 1) / width) ** 2)
     for axis in range(3):
         volume = convolve1d(volume, kernel, axis, mode="constant")
-    volume[volume < 1e-4 * volume.max()] = 0  # the faint rest would take most of the file and its time
-    _write(path, np.minimum(volume, most), _MNI_AFFINE, description, "mni")
+    return volume
 
 
 def _write(path: Path, volume: np.ndarray, affine: Floats, description: str, space: str) -> None:

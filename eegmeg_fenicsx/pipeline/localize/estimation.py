@@ -29,6 +29,7 @@ from eegmeg_fenicsx.pipeline.localize.atlas_choice import seen_from
 from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
 from eegmeg_fenicsx.pipeline.localize.lead_fields import scalp_around
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
+from eegmeg_fenicsx.pipeline.maps.epoch_map import epoch_map
 from eegmeg_fenicsx.pipeline.mne_inverse import source_estimate
 from eegmeg_fenicsx.viz.analysis import Analysis, Epoch, SourceNotes
 from eegmeg_fenicsx.viz.run import Run, SensorLayout
@@ -45,6 +46,7 @@ class Method:
     seed: int
     uncertainty: UncertaintyLike
     distributed: bool
+    map: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,7 @@ def localize_contrast(
     peaks = {
         name: find_peaks(it) if findings and it is not result else headline for name, it in results.items()
     }
+    mapped = epoch_map(prepared, method.map)
     mri = from_root(comm, lambda: _background(context.mri, origin, lead))
     all_said = comm.bcast(list(dict.fromkeys(message for part in said for message in part)))
 
@@ -87,6 +90,7 @@ def localize_contrast(
         "peaks_mm": 1e3 * headline,
         "frame": lead.metadata.get("frame", "mesh"),
         "peaks": summary.describe_peaks(findings, head_to_mesh(lead), contrast.name),
+        "map": mapped.summary,
         "atlas": atlas and atlas.name,
         "estimate": summary.describe_estimate(results["estimate"], peaks["estimate"]),
     }
@@ -116,6 +120,7 @@ def localize_contrast(
         epoch=Epoch(
             prepared.epoch_times, prepared.epoch, prepared.baseline, prepared.trials, window=prepared.window
         ),
+        map=mapped.shown,
         band=prepared.band,
         warnings=all_said,
         model=lead.metadata,
@@ -139,6 +144,7 @@ def localize_contrast(
         area_courses=naming.area_courses(result, findings, prepared, atlas, method.distributed),
         summary=described | {"package_versions": package_versions()},
         analysis=analysis,
+        mapped=mapped,
     )
 
 

@@ -31,6 +31,7 @@ from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, localiz
 from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
 from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
 from eegmeg_fenicsx.pipeline.localize.results_folder import require_room, write_results
+from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP, map_method
 
 DEFAULT_HEAD = "mni152"
 _MOST_SHARED = 0.1  # of the window; the two often meet in one sample
@@ -56,6 +57,7 @@ def localize(
     seed: int = 0,
     uncertainty: UncertaintyLike = None,
     distributed: bool = False,
+    map: str = DEFAULT_MAP,
     output: PathLike | None = None,
     command: str = "",
     comm: Comm | None = None,
@@ -84,6 +86,7 @@ def localize(
         seed: Of the sampler.
         uncertainty: How wrong the head model may be, as in `sample`.
         distributed: Let the estimate spread, for activity that is not a few dipoles.
+        map: The kind of `Localization.map`: "hierarchical", "eLORETA", "dSPM" or "LCMV".
         output: A folder for the report and all other files. Without it, nothing is written.
         command: The line that reproduces the run, for the report.
         comm: The communicator; COMM_WORLD by default, or that of a LeadField.
@@ -102,7 +105,7 @@ def localize(
     heads = [os.fspath(each) for each in _listed(head) if _is_path(each)]
     with collectively(comm):
         options = _forward_options(forward)
-        method = Method(sample, draws, seed, uncertainty, distributed)
+        method = Method(sample, draws, seed, uncertainty, distributed, map_method(map))
         _check_choices(method, conditions, difference, peak, band)
         if len(heads) != len(_listed(head)):
             raise TypeError(

@@ -10,6 +10,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.pipeline.localize.naming import Finding
+from eegmeg_fenicsx.pipeline.maps.epoch_map import EpochMap
 from eegmeg_fenicsx.viz.analysis import ATLAS_VOXEL, Analysis
 
 _MOST_SHOWN = 8
@@ -32,6 +33,7 @@ class Localization:
         area_courses: The size of each area's moment in A·m, strongest first. Empty without an atlas.
         summary: The content of summary.json.
         analysis: What the report shows.
+        mapped: `map` in the forms that the files need.
     """
 
     condition: str
@@ -45,6 +47,7 @@ class Localization:
     area_courses: Mapping[str, Floats]
     summary: Mapping[str, Any]
     analysis: Analysis
+    mapped: EpochMap
 
     @property
     def result(self) -> Result:
@@ -55,6 +58,11 @@ class Localization:
     def stc(self) -> mne.SourceEstimate | mne.VolSourceEstimate | mne.MixedSourceEstimate:
         """The currents of `result` over the window, in A·m."""
         return self.stcs["posterior" if self.posterior else "estimate"]
+
+    @property
+    def map(self) -> mne.SourceEstimate | mne.VolSourceEstimate | mne.MixedSourceEstimate:
+        """The map of the whole epoch, in multiples of the noise. Its peaks are not sure sources."""
+        return self.mapped.stc
 
     def save_figure(self, path: PathLike) -> None:
         """Draw the sources on their slices, and the epoch, to a .png, .pdf or .svg file. Collective."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.frames import MESH, MNI, SCANNER_RAS, Frames
@@ -16,6 +15,7 @@ from eegmeg_fenicsx.io.results.nifti import write_mni_nifti, write_nifti
 from eegmeg_fenicsx.io.results.paraview import write_points
 from eegmeg_fenicsx.io.results.result_file import write_result
 from eegmeg_fenicsx.io.results.result_maps import result_maps
+from eegmeg_fenicsx.io.results.source_estimates import write_stc
 from eegmeg_fenicsx.io.results.source_spaces import find_grid
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 
@@ -33,9 +33,7 @@ def write_result_files(stem: Path, result: Result, stc: Any, metadata: Mapping[s
     maps = result_maps(result)
 
     def write() -> None:
-        mixed = isinstance(stc, mne.MixedSourceEstimate)
-        for part in (stc.surface(), stc.volume()) if mixed else (stc,):
-            _single_space(part).save(stem, ftype="stc", verbose="error")
+        write_stc(stem, stc)
         write_points(stem.with_suffix(".vtu"), result.positions, maps)
         _write_on_the_grid(stem, result.positions, result.frames, maps)
         if (mni := result.frames.convert(result.positions, MNI)) is not None:
@@ -54,18 +52,6 @@ def write_courses(folder: Path, found: Localization) -> None:
         write_columns(folder / _COURSES, times | sources)
     if found.area_courses:
         write_columns(folder / _AREAS, times | {name: 1e9 * it for name, it in found.area_courses.items()})
-
-
-def _single_space(estimate: Any) -> Any:
-    """Join several volumes or sets of points, since an .stc file holds one."""
-    if not isinstance(estimate, mne.VolSourceEstimate) or len(estimate.vertices) == 1:
-        return estimate
-    vertices = np.concatenate(estimate.vertices)
-    # Volumes number the voxels of one grid. Sets of points each count from zero, and are numbered anew.
-    if len(np.unique(vertices)) < len(vertices):
-        vertices = np.arange(len(vertices))
-    order = np.argsort(vertices)
-    return mne.VolSourceEstimate(estimate.data[order], [vertices[order]], estimate.tmin, estimate.tstep)
 
 
 def _write_on_the_grid(stem: Path, positions: Floats, frames: Frames, maps: Mapping[str, Floats]) -> None:

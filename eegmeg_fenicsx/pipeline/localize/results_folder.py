@@ -20,7 +20,7 @@ from eegmeg_fenicsx.pipeline.localize.result_files import TABLES, write_courses,
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
 
 SUMMARY, REPORT, PEAKS = "summary.json", "report.html", "peaks.csv"
-_OUR_FILES = ("estimate*", "posterior*", *TABLES, SUMMARY, REPORT, PEAKS)
+_OUR_FILES = ("estimate*", "posterior*", "map-*", *TABLES, SUMMARY, REPORT, PEAKS)
 _LONGEST_FOLDER = 80  # characters
 _IN_THE_OVERVIEW = ("condition", "verdict", "statement", "window_ms", "trials", "peaks", "warnings")
 
@@ -77,6 +77,7 @@ def _write_condition(folder: Path, found: Localization, comm: Comm, overview: st
         write_result_files(folder / name, getattr(found, name), stc, metadata)
     on_root(comm, lambda: write_csv(folder / PEAKS, PEAK_COLUMNS, [*map(peak_row, found.summary["peaks"])]))
     on_root(comm, lambda: write_courses(folder, found))
+    on_root(comm, lambda: found.mapped.write(folder / "map"))
     with collected() as warnings, _if_it_can_be_drawn():
         from eegmeg_fenicsx.viz.report import write_analysis
 

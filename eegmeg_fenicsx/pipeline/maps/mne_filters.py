@@ -47,7 +47,7 @@ def beamformer_filters(gain: Floats, power: Floats, reg: float = REG) -> Floats:
         sizes = np.linalg.eigvalsh(gain @ gain.mT)
         flat = bool((sizes[:, 0] < _SILENT**2 * sizes[:, -1]).any())
         found = make_lcmv(info, forward, data, reg, pick_ori="max-power", rank="full", reduce_rank=flat)
-    return found["max_power_ori"][:, :, None] * found["weights"][:, None]
+    return (found["max_power_ori"][:, :, None] * found["weights"][:, None]).real
 
 
 def _virtual_sensors(gain: Floats) -> tuple[mne.Info, mne.Forward]:

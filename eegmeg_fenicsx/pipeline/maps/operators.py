@@ -14,7 +14,6 @@ from eegmeg_fenicsx.inverse.problem import times_transpose
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.maps.mne_filters import beamformer_filters, minimum_norm_filters
 
-_LEAST_POWER = 1e-6  # of the noise's; LCMV inverts the data's covariance, which may be zero
 
 
 def map_operator(lead: LeadField, noise: Floats, power: Floats, method: str) -> Operator:
@@ -24,7 +23,9 @@ def map_operator(lead: LeadField, noise: Floats, power: Floats, method: str) -> 
     if method == "hierarchical":
         filters = hierarchical_filters(gain, power)
     elif method == "LCMV":
-        filters = _by_mne(gain, lambda all_: beamformer_filters(all_, power + _LEAST_POWER * np.eye(len(power))))
+        # An average has too few samples for a covariance. Without the noise's, LCMV cancels all of them.
+        loaded = power + np.eye(len(power))
+        filters = _by_mne(gain, lambda all_: beamformer_filters(all_, loaded))
     else:
         filters = _by_mne(gain, lambda all_: minimum_norm_filters(all_, method))
     if method == "eLORETA":  # one factor for all locations, since a factor for each would move its peak

@@ -25,7 +25,7 @@ _ELEMENTS = {1: "linear", 2: "quadratic", 3: "cubic"}
 # By the estimate's "distributed" setting, which a user's own prior lacks.
 _DEFAULT_PRIORS: dict[Any, str] = {
     False: ", with the prior raised where a greedy fit had placed dipoles",
-    True: ", with a sensitivity-weighted prior",
+    True: ", with a prior that was learned from the data, for activity that spreads",
 }
 _SAME_NOISE = 1.05  # a smaller factor is not worth a sentence
 _SAME_SIZE = 0.005  # a scale that is nearer to 1 would be written as 1.00
