@@ -31,6 +31,9 @@ def write_result_files(stem: Path, result: Result, stc: Any, metadata: Mapping[s
     """`metadata` go into the HDF5 file. Collective."""
     write_result(stem.with_suffix(".h5"), result, metadata)
     maps = result_maps(result)
+    # What the prior leaves where no source is placed looks alike in all people, and would pass for an effect.
+    if result.verdict in ("nothing", "unplaced") and not result.settings.get("distributed"):
+        maps = {**maps, "amplitude": np.zeros(len(result.positions))}
 
     def write() -> None:
         write_stc(stem, stc)

@@ -15,7 +15,6 @@ from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.maps.mne_filters import beamformer_filters, minimum_norm_filters
 
 
-
 def map_operator(lead: LeadField, noise: Floats, power: Floats, method: str) -> Operator:
     """Return filters for which `noise` gives about 1. Two methods adapt to the data's covariance `power`."""
     white, gain = _whitened(lead, noise)

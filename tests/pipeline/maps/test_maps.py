@@ -70,7 +70,9 @@ def test_mnes_maps_are_those_that_mne_gives_for_the_real_sensors(person, method,
     with mne.use_log_level("error"):
         if method == "LCMV":
             data = mne.Covariance(power + cov.data, cov.ch_names, [], [], 1000)
-            filters = make_lcmv(evoked.info, forward, data, 0.05, cov, pick_ori=None if fixed else "max-power")
+            filters = make_lcmv(
+                evoked.info, forward, data, 0.05, cov, pick_ori=None if fixed else "max-power"
+            )
             theirs = apply_lcmv(evoked, filters).data
         else:
             options = {"loose": float(not fixed), "depth": {"exp": 0.8, "allow_fixed_depth": True}}
