@@ -5,15 +5,16 @@ from pathlib import Path
 import nibabel
 import numpy as np
 from scipy.ndimage import convolve1d
+from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
+from eegmeg_fenicsx.inverse.peaks import spacing
 
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])
 # The 2 mm grid of FSL's and SPM's templates, which runs from right to left.
 _MNI_SHAPE = (91, 109, 91)
 _MNI_AFFINE = np.array([[-0.002, 0, 0, 0.09], [0, 0.002, 0, -0.126], [0, 0, 0.002, -0.072], [0, 0, 0, 1]])
 _MNI_WIDTH = 0.01  # metres, at half maximum; wide enough to close the gaps of the usual grids
-_COVERED = 0.25  # the weight of one location that lies 7 mm away
 
 
 def write_nifti(
@@ -40,7 +41,8 @@ def write_mni_nifti(path: Path, values: Floats, mni: Floats, description: str, m
 def write_mni_mean(path: Path, values: Floats, mni: Floats, description: str) -> None:
     """Write the mean of the values around each voxel, for what does not add up, such as a statistic."""
     weights = _spread(np.ones(len(mni)), mni)
-    volume = np.divide(_spread(values, mni), weights, out=np.zeros_like(weights), where=weights > _COVERED)
+    covered = weights > 0.5 ** ((2 * spacing(KDTree(mni)) / _MNI_WIDTH) ** 2)  # by one location, a step away
+    volume = np.divide(_spread(values, mni), weights, out=np.zeros_like(weights), where=covered)
     _write(path, volume, _MNI_AFFINE, description, "mni")
 
 

@@ -2,12 +2,10 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 
 from eegmeg_fenicsx.core.cautions import collected, warn
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, or_world
@@ -22,8 +20,14 @@ from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.inputs import as_ica, as_noise
 from eegmeg_fenicsx.pipeline.data.prepare import prepare
-from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.localize import lead_fields
+from eegmeg_fenicsx.pipeline.localize.arguments import (
+    as_list,
+    chosen_heads,
+    forward_options,
+    is_list,
+    is_path,
+)
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_atlas
 from eegmeg_fenicsx.pipeline.localize.contrasts import take_contrasts
 from eegmeg_fenicsx.pipeline.localize.early_checks import require_reachable_atlas, require_usable_data
@@ -33,7 +37,6 @@ from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
 from eegmeg_fenicsx.pipeline.localize.results_folder import require_room, write_results
 from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP, map_method
 
-DEFAULT_HEAD = "mni152"
 _MOST_SHARED = 0.1  # of the window; the two often meet in one sample
 
 
@@ -100,21 +103,13 @@ def localize(
     """
     comm = lead_field.comm if isinstance(lead_field, LeadField) else or_world(comm)
     speak_for(comm)
-    several = _is_list(condition)
-    conditions = [str(each) for each in _listed(condition)]
-    heads = [os.fspath(each) for each in _listed(head) if _is_path(each)]
+    several = is_list(condition)
+    conditions = [str(each) for each in as_list(condition)]
     with collectively(comm):
-        options = _forward_options(forward)
+        options = forward_options(forward)
         method = Method(sample, draws, seed, uncertainty, distributed, map_method(map))
         _check_choices(method, conditions, difference, peak, band)
-        if len(heads) != len(_listed(head)):
-            raise TypeError(
-                "head takes files or a template's name. Give a HeadModel's lead field as lead_field."
-            )
-        if lead_field is not None:
-            lead_fields.refuse_unused(heads, options)
-        else:
-            heads = heads or [DEFAULT_HEAD]
+        heads = chosen_heads(head, lead_field, options)
 
     # Every other input is read first, so that a fault in one does not wait for the lead field.
     opened = noise = areas = None
@@ -133,9 +128,9 @@ def localize(
             if head is None and lead_field is None:
                 lead_fields.doubt_a_missing_head(options)
     outlines = comm.bcast([each.without_data() for each in contrasts] if comm.rank == 0 else None)
-    choices: dict[str, Any] = {"noise": noise, "ica": ica, "bads": _listed(bads)}
+    choices: dict[str, Any] = {"noise": noise, "ica": ica, "bads": as_list(bads)}
     choices |= {"band": band, "only": options.only}
-    files = [each for each in (recording, lead_field, cov) if _is_path(each)]
+    files = [each for each in (recording, lead_field, cov) if is_path(each)]
 
     def before_solving(sensors: SensorFile) -> None:
         with concerning(*files):
@@ -186,17 +181,6 @@ def localize(
     return found if several else next(iter(found.values()))
 
 
-def _forward_options(given: dict[str, Any]) -> ForwardOptions:
-    if unknown := given.keys() - vars(ForwardOptions()).keys():
-        raise TypeError(f"localize has no option '{min(unknown)}'. See help(localize).")
-    options = ForwardOptions(**{name: os.fspath(it) if _is_path(it) else it for name, it in given.items()})
-    return replace(
-        options,
-        markers=tuple(map(os.fspath, _listed(options.markers))),
-        source_tissue=tuple(_listed(options.source_tissue)),
-    )
-
-
 def _check_choices(method: Method, conditions: list[str], difference: bool, peak: bool, band: object) -> None:
     check_counts(1, draws=method.draws)
     check_counts(0, seed=method.seed)
@@ -217,21 +201,7 @@ def _warn_of_a_shared_stretch(window: Span, baseline: Span | None) -> None:
         warn("The baseline overlaps the window, so the response counts as noise. Give other times.")
 
 
-def _is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
-
-
-def _listed(value: Any) -> list[Any]:
-    if _is_list(value):
-        return list(value)
-    return [] if value is None else [value]
-
-
 def _shown(given: Any) -> str | None:
     if given is None:
         return None
-    return os.fspath(given) if _is_path(given) else f"{type(given).__name__} in memory"
+    return os.fspath(given) if is_path(given) else f"{type(given).__name__} in memory"

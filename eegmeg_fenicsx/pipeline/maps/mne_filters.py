@@ -14,6 +14,7 @@ from mne.minimum_norm import apply_inverse, make_inverse_operator
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.inverse.maps.operator import with_unit_noise
 from eegmeg_fenicsx.io.results.mne_forward import to_forward
 from eegmeg_fenicsx.io.results.source_spaces import spaces_for
 from eegmeg_fenicsx.lead_field import LeadField
@@ -28,7 +29,7 @@ def minimum_norm_filters(gain: Floats, method: str, lambda2: float = LAMBDA2) ->
     info, forward = _virtual_sensors(gain)
     noise = mne.Covariance(np.eye(info["nchan"]), info["ch_names"], [], [], 1)
     free, exact = gain.shape[1] == 3, method == "eLORETA"
-    depth = None if exact else {"exp": DEPTH, "allow_fixed_depth": True}
+    depth = None if exact else {"exp": DEPTH, "allow_fixed_depth": True, "limit_depth_chs": "whiten"}
     with mne.use_log_level("error"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "eLORETA weight fitting")
         operator = make_inverse_operator(info, forward, noise, loose=float(free), depth=depth, rank="full")
@@ -47,7 +48,8 @@ def beamformer_filters(gain: Floats, power: Floats, reg: float = REG) -> Floats:
         sizes = np.linalg.eigvalsh(gain @ gain.mT)
         flat = bool((sizes[:, 0] < _SILENT**2 * sizes[:, -1]).any())
         found = make_lcmv(info, forward, data, reg, pick_ori="max-power", rank="full", reduce_rank=flat)
-    return (found["max_power_ori"][:, :, None] * found["weights"][:, None]).real
+    # Where two directions have the same power, MNE's come out complex.
+    return with_unit_noise((found["max_power_ori"][:, :, None] * found["weights"][:, None]).real)
 
 
 def _virtual_sensors(gain: Floats) -> tuple[mne.Info, mne.Forward]:
@@ -57,6 +59,4 @@ def _virtual_sensors(gain: Floats) -> tuple[mne.Info, mne.Forward]:
     columns, positions = gain.reshape(-1, gain.shape[2]).T, np.zeros((len(gain), 3))
     lead = LeadField(columns, positions, gain.shape[1], MPI.COMM_SELF, tuple(info["ch_names"]))
     spaces = spaces_for(positions, np.tile([0.0, 0, 1], (len(gain), 1)))
-    if gain.shape[1] == 1:
-        spaces[0]["type"] = "surf"  # MNE lets only a surface have fixed orientations
     return info, to_forward(lead, info, spaces)
