@@ -35,6 +35,18 @@ def localize(
     peak: Annotated[
         bool, typer.Option("--peak", help="Narrow the window to the strongest response in it.")
     ] = False,
+    each: Annotated[
+        bool,
+        typer.Option(
+            "--each", help="Localize every event, and each group of them at its onset and its peak."
+        ),
+    ] = False,
+    compare: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MASK", help="A lesion or a resection to measure the sources against. For research."
+        ),
+    ] = None,
     baseline: Annotated[
         Span,
         typer.Option(metavar="MS MS", help="Gives the offset and the noise. [default: before the stimulus]"),
@@ -102,6 +114,7 @@ def localize(
       eegmeg localize rec-epo.fif --head subjects/anna --trans rec-trans.fif \\
           --condition rare --condition frequent --difference --window 300 450 --sample -o results
       eegmeg localize rest.edf --band 8 12 --sample -o results
+      eegmeg localize eeg.edf --condition spike --each --compare lesion-mni.nii.gz -o results
       mpirun -n 4 eegmeg localize rec-ave.fif --lead-field rec.h5 --cov rec-cov.fif \\
           --window 15 25 --bad "EEG 053" --sample --mri T1.mgz -o results
     """
@@ -115,6 +128,8 @@ def localize(
         difference=difference,
         window=_seconds(window),
         peak=peak,
+        each=each,
+        compare=compare,
         baseline=_seconds(baseline),
         band=band,
         bads=bad or (),

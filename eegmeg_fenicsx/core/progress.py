@@ -2,6 +2,8 @@
 
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -25,6 +27,17 @@ def show_progress(enabled: bool = True) -> None:
     _handler.stream = sys.stdout
     log.setLevel(logging.INFO if enabled else logging.NOTSET)
     (log.addHandler if enabled else log.removeHandler)(_handler)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Show neither messages nor bars of a step that is repeated many times."""
+    global _speaking
+    before, _speaking = _speaking, False
+    try:
+        yield
+    finally:
+        _speaking = before
 
 
 def progress_bar(total: int, description: str) -> tqdm:

@@ -59,7 +59,7 @@ def read_atlas(path: PathLike, *, personal: bool = False) -> Atlas:
     }
     if not areas:
         raise ValueError(f"The atlas {path} has no area of grey matter. {remedy}")
-    frame = SCANNER_RAS if personal else _frame_of(image, path)
+    frame = SCANNER_RAS if personal else frame_of(image, path)
     credit = "Desikan and others, 2006" if path.name.startswith("aparc+aseg") else ""
     return Atlas(path.name, voxels, _METRES @ image.affine, frame, areas, credit)
 
@@ -118,7 +118,7 @@ def _frame_code(image: Any) -> int:
     return int(image.header.get("sform_code", 0) or image.header.get("qform_code", 0))
 
 
-def _frame_of(image: Any, path: Path) -> str:
+def frame_of(image: Any, path: Path) -> str:
     if "mni" in path.name.lower():
         return MNI
     if isinstance(image, nibabel.MGHImage) or "space-T1w" in path.name:

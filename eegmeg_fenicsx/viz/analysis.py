@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
+from eegmeg_fenicsx.anatomy.masks import Mask
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.viz.run import Run
 
 ATLAS_VOXEL = 0.002  # metres; an atlas draws its borders no finer
+RESEARCH_ONLY = (
+    "This is a research tool. It is not validated or approved for diagnosis, or for planning surgery."
+)
 
 type Percentiles = tuple[float, float, float]  # the 5th, the 50th and the 95th
 
@@ -115,6 +119,61 @@ class Artefact:
     probability: float
 
 
+@dataclass(frozen=True)
+class Nearness:
+    """A source's distance to a mask in metres, and the probability that it lies inside if it exists."""
+
+    KEYS: ClassVar = ("mask_distance_mm", "probability_in_mask")
+
+    distance: float
+    probability: float | None
+
+    def __str__(self) -> str:
+        where = f"{1e3 * self.distance:.0f} mm from the mask" if self.distance else "placed inside the mask"
+        return where + (
+            "" if self.probability is None else f"; probability that it lies inside {self.probability:.2f}"
+        )
+
+    @property
+    def summary(self) -> dict[str, float | None]:
+        return dict(zip(self.KEYS, (round(1e3 * self.distance, 1), self.probability), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A lesion or a resection in the sources' frame, and how near each source and the leading one are."""
+
+    mask: Mask
+    sources: Sequence[Nearness]
+    leading: Nearness | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Event:
+    """One marked event, localized by itself. From `position` on, these are of its strongest listed source.
+
+    Attributes:
+        number: Counted from 1.
+        time: Of its mark, in seconds from the start of a continuous recording.
+        group: The number of its group, if it is in one.
+        lag: How much later than its group it came, in seconds. The group's mean makes up for that.
+        position: (3,) in metres, in the recording's head frame. None if no source is listed.
+    """
+
+    number: int
+    time: float | None
+    verdict: str
+    warnings: Sequence[str] = ()
+    group: int | None = None
+    lag: float = 0.0
+    position: Floats | None = None
+    mni: Floats | None = None
+    label: str | None = None
+    radius: float | None = None
+    probability: float | None = None
+    nearness: Nearness | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """One condition, from the recording to its sources. MNI positions follow from the results' `frames`.
@@ -131,6 +190,8 @@ class Analysis:
         artefacts: What was set aside. The page words each as a reason for caution, with its remedy.
         advice: Sentences that say why the verdict is what it is, and what to try next.
         skull: The skull's conductivity in S/m, where the data tell it.
+        comparison: With a lesion or a resection.
+        is_spike: Whether the data are the mean of a group of events.
         band: The frequencies in Hz, if the runs' data stand for a rhythm and not for times.
         warnings: All that the job warned of. The first run's own warnings are added, once each.
         model: The lead field's metadata, for its "origin", "alignment" and conductivities.
@@ -155,6 +216,8 @@ class Analysis:
     artefacts: Sequence[Artefact] = ()
     advice: tuple[str, ...] = ()
     skull: Percentiles | None = None
+    comparison: Comparison | None = None
+    is_spike: bool = False
     band: tuple[float, float] | None = None
     warnings: Sequence[str] = ()
     model: Mapping[str, Any] = field(default_factory=dict)
@@ -165,3 +228,12 @@ class Analysis:
     bads: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     command: str = ""
+
+    @property
+    def mask(self) -> Mask | None:
+        return self.comparison.mask if self.comparison else None
+
+    @property
+    def notice(self) -> str:
+        """What must be said of results that a clinic might act on."""
+        return RESEARCH_ONLY if self.comparison or self.is_spike else ""

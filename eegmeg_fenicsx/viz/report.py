@@ -12,7 +12,7 @@ from eegmeg_fenicsx.core.parallel import on_root
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.atomic import PathLike, atomic_file
 from eegmeg_fenicsx.io.results.hdf5 import package_versions
-from eegmeg_fenicsx.viz.analysis import Analysis
+from eegmeg_fenicsx.viz.analysis import Analysis, Event
 from eegmeg_fenicsx.viz.page.rendering import overview_page, report_page, summary_fragment
 from eegmeg_fenicsx.viz.page.wording import banner, headline, place_line
 from eegmeg_fenicsx.viz.plates.signals import butterfly_plate, course_plate
@@ -73,9 +73,15 @@ def write_analysis(path: PathLike, analysis: Analysis, overview: str = "") -> No
     _write_page(path, analysis, runs if runs[0].foci else runs[:1], anatomy, overview=overview)
 
 
-def write_overview(path: PathLike, analyses: Sequence[Analysis], links: Sequence[str], title: str) -> None:
+def write_overview(
+    path: PathLike,
+    analyses: Sequence[Analysis],
+    links: Sequence[str],
+    title: str,
+    events: Sequence[Event] = (),
+) -> None:
     """Write a page with each condition's verdict and sources, and a link to its report. Not collective."""
-    _save(path, overview_page(analyses, links, title))
+    _save(path, overview_page(analyses, links, title, events))
 
 
 def summary_html(analysis: Analysis) -> str:
@@ -104,6 +110,7 @@ def write_picture(path: PathLike, analysis: Analysis) -> None:
             sources = courses.panels[:2]
             plates.append(replace(signals, panels=[*signals.panels[: 3 - len(sources)], *sources]))
         title = headline(analysis.title, banner(findings, analysis))
+        title += analysis.notice and f"\n{analysis.notice}"
         compose(plates or topography_plates(seen), title, path)
 
     on_root(analysis.runs[0].comm, draw)
@@ -116,6 +123,7 @@ def _gather(
     first, mri, rhythmic = analysis.runs[0], analysis.mri, analysis.band is not None
     volume = on_root(first.comm, lambda: None if mri is None else read_mri(mri, first.result, to_mri))
     anatomy = gather_anatomy(analysis.scalp, first.result.positions, truth, volume)
+    anatomy = replace(anatomy, mask=analysis.mask)
     others = [gather_findings(run, (), rhythmic) for run in analysis.runs[1:]]
     return [gather_findings(first, analysis.notes, rhythmic), *others], anatomy
 

@@ -13,6 +13,7 @@ from eegmeg_fenicsx.core.progress import log, speak_for
 from eegmeg_fenicsx.inverse.problem import check_counts
 from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
 from eegmeg_fenicsx.io.atomic import PathLike
+from eegmeg_fenicsx.io.mask_file import read_mask
 from eegmeg_fenicsx.io.reading import concerning
 from eegmeg_fenicsx.io.recordings.recording import open_recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span
@@ -36,6 +37,8 @@ from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localiza
 from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
 from eegmeg_fenicsx.pipeline.localize.results_folder import require_room, write_results
 from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP, map_method
+from eegmeg_fenicsx.pipeline.spikes.comparison import compared, placed_mask
+from eegmeg_fenicsx.pipeline.spikes.each import event_spans, localize_each
 
 _MOST_SHARED = 0.1  # of the window; the two often meet in one sample
 
@@ -47,6 +50,8 @@ def localize(
     difference: bool = False,
     window: OpenSpan | None = None,
     peak: bool = False,
+    each: bool = False,
+    compare: PathLike | None = None,
     baseline: OpenSpan | None = None,
     band: tuple[float, float] | None = None,
     bads: Sequence[str] = (),
@@ -76,6 +81,9 @@ def localize(
         difference: Also localize the first condition minus each other one.
         window: The times to localize; by default, from the stimulus on. None is an end of the data.
         peak: Narrow the window to the strongest response in it.
+        each: Localize every event of the condition by itself, group the events by their sources, and localize
+            each group's mean at its onset and its peak. It implies `sample`. For research only.
+        compare: A lesion or a resection to measure the sources against: a volume, or a table of points.
         baseline: The times that give the offset and the noise; by default, those before the stimulus.
         band: Localize the rhythm between these frequencies in Hz, instead of an average.
         bads: Channels to leave out, besides those that the recording marks.
@@ -96,7 +104,7 @@ def localize(
         **forward: Options of `eegmeg forward` under their own names, such as `trans`, `grid` and `mri`.
 
     Returns:
-        A `Localization`. For a list of conditions, a dict of them by name.
+        A `Localization`. For a list of conditions, or with `each`, a dict of them by name.
 
     See Also:
         apply_inverse: A source estimate alone, also for single trials.
@@ -104,33 +112,41 @@ def localize(
     comm = lead_field.comm if isinstance(lead_field, LeadField) else or_world(comm)
     speak_for(comm)
     several = is_list(condition)
-    conditions = [str(each) for each in as_list(condition)]
+    conditions = [str(it) for it in as_list(condition)]
     with collectively(comm):
         options = forward_options(forward)
-        method = Method(sample, draws, seed, uncertainty, distributed, map_method(map))
+        method = Method(sample or each, draws, seed, uncertainty, distributed, map_method(map))
+        if each and (len(conditions) > 1 or difference or peak or distributed or band is not None):
+            raise ValueError(
+                "--each takes the events of one --condition, and finds their onsets and peaks itself. "
+                "Leave out further conditions, --difference, --peak, --band and --distributed."
+            )
         _check_choices(method, conditions, difference, peak, band)
         heads = chosen_heads(head, lead_field, options)
 
     # Every other input is read first, so that a fault in one does not wait for the lead field.
-    opened = noise = areas = None
+    opened = noise = areas = mask = None
     with collected() as shared, collectively(comm, idle=True):
         if comm.rank == 0:
             opened = open_recording(
                 recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
             )
+            if each:
+                window, baseline = event_spans(opened, conditions, window, baseline)
             contrasts = take_contrasts(opened, conditions, (window, baseline), difference, band is not None)
             noise, ica = as_noise(cov), as_ica(ica) or opened.contents.ica
             if cov is None and band is None:
                 noise = opened.noise
             areas = given_atlas(atlas)
+            mask = None if compare is None else read_mask(compare)
             if output is not None:
                 require_room(Path(output), [contrast.label for contrast in contrasts])
             if head is None and lead_field is None:
                 lead_fields.doubt_a_missing_head(options)
-    outlines = comm.bcast([each.without_data() for each in contrasts] if comm.rank == 0 else None)
+    outlines = comm.bcast([it.without_data() for it in contrasts] if comm.rank == 0 else None)
     choices: dict[str, Any] = {"noise": noise, "ica": ica, "bads": as_list(bads)}
     choices |= {"band": band, "only": options.only}
-    files = [each for each in (recording, lead_field, cov) if is_path(each)]
+    files = [it for it in (recording, lead_field, cov) if is_path(it)]
 
     def before_solving(sensors: SensorFile) -> None:
         with concerning(*files):
@@ -146,6 +162,7 @@ def localize(
         else:
             lead, scalp = lead_fields.given_lead_field(lead_field, options.mri, comm)
         areas = from_root(comm, lambda: chosen_atlas(areas, lead))
+        mask = from_root(comm, lambda: mask and placed_mask(mask, lead))
 
     inputs = {"recording": recording, "lead_field": lead_field, "cov": cov}
     inputs = {name: _shown(given) for name, given in inputs.items()}
@@ -173,12 +190,18 @@ def localize(
                 log.info(f"Window: {start:.0f} to {end:.0f} ms, around the strongest response.")
             if noise is None:
                 _warn_of_a_shared_stretch(prepared.window, prepared.baseline)
-            found[contrast.label] = localize_contrast(
-                contrast, prepared, method, context, [shared, of_the_model, warnings]
-            )
+            said = [shared, of_the_model, warnings]
+            if each:
+                found = localize_each(
+                    contrast, prepared, method, context, mask, [list(part) for part in said]
+                )
+            else:
+                found[contrast.label] = compared(
+                    localize_contrast(contrast, prepared, method, context, said), mask
+                )
     if output is not None:
         write_results(Path(output), found, comm)
-    return found if several else next(iter(found.values()))
+    return found if several or each else next(iter(found.values()))
 
 
 def _check_choices(method: Method, conditions: list[str], difference: bool, peak: bool, band: object) -> None:

@@ -19,7 +19,12 @@ from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, is_template
 
 _ROOM = 5e9  # bytes for all lead fields: about a hundred of the usual size
-_NO_PART_IN_LEAD_FIELDS = ("cli", "viz", "inverse", "pipeline/data", "pipeline/localize", "pipeline/maps")
+_NO_PART_IN_LEAD_FIELDS = (
+    "cli",
+    "viz",
+    "inverse",
+    *(f"pipeline/{it}" for it in ("data", "localize", "maps", "spikes")),
+)
 _PARTS = ("the head", "the sensors", "the options or their files", "the software")
 _CHANNEL_KEYS = ("ch_name", "kind", "coil_type", "coord_frame", "loc", "cal", "range", "unit")
 

@@ -1,5 +1,6 @@
 """What `localize` returns."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.pipeline.localize.naming import Finding
 from eegmeg_fenicsx.pipeline.maps.epoch_map import EpochMap
-from eegmeg_fenicsx.viz.analysis import ATLAS_VOXEL, Analysis
+from eegmeg_fenicsx.viz.analysis import ATLAS_VOXEL, Analysis, Event
 
 _MOST_SHOWN = 8
 _LEAST_SHARE_SHOWN = 0.05
@@ -78,6 +79,8 @@ class Localization:
         lines = [f"{self.label}, {start:.0f} to {end:.0f} ms: {self.result.statement}"]
         for number, source in enumerate(self.sources[:_MOST_SHOWN], 1):
             lines += [f"{number:>3}  {source}", *(f"     {line}" for line in self._details(source))]
+            if comparison := self.analysis.comparison:
+                lines.append(f"     {comparison.sources[number - 1]}")
         if self.sources:
             lines.append(f"The currents explain {self.result.explained:.0%} of the whitened data.")
         if self.posterior is not None:
@@ -88,7 +91,7 @@ class Localization:
         if self.warnings:
             lines.append("Warnings:")
             lines += [f"  - {warning}" for warning in self.warnings]
-        return "\n".join(lines)
+        return "\n".join([*lines, *filter(None, [self.analysis.notice])])
 
     @staticmethod
     def _details(source: Finding) -> list[str]:
@@ -107,10 +110,18 @@ class Localization:
 
 
 class Localizations(dict[str, Localization]):
-    """Several conditions and their differences, by their short names."""
+    """Several conditions and their differences, by their short names.
+
+    With `each`, they are each group at its onset and at its peak, and `events` are the single events.
+    """
+
+    events: Sequence[Event] = ()
 
     def __str__(self) -> str:
-        return "\n\n".join(map(str, self.values()))
+        sizes = Counter(event.group for event in self.events)
+        counts = [f"{sizes[group]} in group {group}" for group in sorted(filter(None, sizes))]
+        counts += [f"{sizes[None]} in no group"] if sizes[None] else []
+        return "\n\n".join([*([f"Events: {', '.join(counts)}."] if counts else []), *map(str, self.values())])
 
     def _repr_html_(self) -> str:
         return "\n".join(each._repr_html_() for each in self.values())

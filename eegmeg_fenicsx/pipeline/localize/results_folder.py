@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from fnmatch import fnmatch
@@ -15,13 +15,16 @@ from eegmeg_fenicsx.io.atomic import atomic_folder, check_writable
 from eegmeg_fenicsx.io.csv_file import write_csv
 from eegmeg_fenicsx.io.json_file import write_summary
 from eegmeg_fenicsx.io.reading import FileError
-from eegmeg_fenicsx.pipeline.localize.localization import Localization
+from eegmeg_fenicsx.pipeline.localize.event_table import EVENTS, describe_events, write_events
+from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
 from eegmeg_fenicsx.pipeline.localize.result_files import TABLES, write_courses, write_result_files
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
+from eegmeg_fenicsx.viz.analysis import Event, Nearness
 
 SUMMARY, REPORT, PEAKS = "summary.json", "report.html", "peaks.csv"
-_OUR_FILES = ("estimate*", "posterior*", "map-*", *TABLES, SUMMARY, REPORT, PEAKS)
+_OUR_FILES = ("estimate*", "posterior*", "map-*", *TABLES, SUMMARY, REPORT, PEAKS, EVENTS)
 _LONGEST_FOLDER = 80  # characters
+_OF_ALL_CONDITIONS = ("mask", "notice", "frame", "inputs", "package_versions")
 _IN_THE_OVERVIEW = ("condition", "verdict", "statement", "window_ms", "trials", "peaks", "warnings")
 
 
@@ -42,7 +45,7 @@ def _spare_the_users_files(folder: Path, names: Iterable[str]) -> None:
             )
 
 
-def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm) -> None:
+def write_results(path: Path, conditions: Localizations, comm: Comm) -> None:
     """Write all files, which then replace those of an earlier run. Collective."""
     folders = _folders(path, list(conditions))
     earlier = on_root(
@@ -60,7 +63,7 @@ def write_results(path: Path, conditions: Mapping[str, Localization], comm: Comm
                 inner = from_root(comm, lambda: stack.enter_context(atomic_folder(folder)))  # noqa: B023
                 stages[folder] = inner
                 written[folder.name] = _write_condition(inner, found, comm, f"../{REPORT}")
-            _write_overview(stage, written, comm)
+            _write_overview(stage, written, conditions.events, comm)
         with collectively(comm):
             for folder, staged in stages.items() if comm.rank == 0 else ():  # only now are all names known
                 _spare_the_users_files(folder, (file.name for file in staged.iterdir()))
@@ -75,7 +78,7 @@ def _write_condition(folder: Path, found: Localization, comm: Comm, overview: st
     metadata |= {"inputs": found.summary["inputs"], "times": runs[0].times}
     for name, stc in found.stcs.items():
         write_result_files(folder / name, getattr(found, name), stc, metadata)
-    on_root(comm, lambda: write_csv(folder / PEAKS, PEAK_COLUMNS, [*map(peak_row, found.summary["peaks"])]))
+    on_root(comm, lambda: _write_peaks(folder, [found.summary]))
     on_root(comm, lambda: write_courses(folder, found))
     on_root(comm, lambda: found.mapped.write(folder / "map"))
     with collected() as warnings, _if_it_can_be_drawn():
@@ -96,19 +99,20 @@ def _write_condition(folder: Path, found: Localization, comm: Comm, overview: st
     return replace(found, warnings=said, summary=summary, analysis=replace(found.analysis, warnings=said))
 
 
-def _write_overview(folder: Path, conditions: Mapping[str, Localization], comm: Comm) -> None:
+def _write_overview(
+    folder: Path, conditions: Mapping[str, Localization], events: Sequence[Event], comm: Comm
+) -> None:
     summaries = [found.summary for found in conditions.values()]
     analyses = [found.analysis for found in conditions.values()]
 
     def write() -> None:
-        write_csv(
-            folder / PEAKS, PEAK_COLUMNS, [peak_row(peak) for each in summaries for peak in each["peaks"]]
-        )
+        _write_peaks(folder, summaries)
+        write_events(folder, events)
         with _if_it_can_be_drawn():
             from eegmeg_fenicsx.viz.report import write_overview
 
             links = [f"{name}/{REPORT}" for name in conditions]
-            write_overview(folder / REPORT, analyses, links, title=f"Sources of {analyses[0].recording}")
+            write_overview(folder / REPORT, analyses, links, f"Sources of {analyses[0].recording}", events)
 
     on_root(comm, write)
     overview = {
@@ -117,9 +121,15 @@ def _write_overview(folder: Path, conditions: Mapping[str, Localization], comm: 
             {"folder": name, **{key: each[key] for key in _IN_THE_OVERVIEW}}
             for name, each in zip(conditions, summaries, strict=True)
         ],
-        **{key: summaries[0][key] for key in ("frame", "inputs", "package_versions")},
+        **describe_events(events),
+        **{key: summaries[0][key] for key in _OF_ALL_CONDITIONS if key in summaries[0]},
     }
     _write_summary(folder, overview, comm)
+
+
+def _write_peaks(folder: Path, summaries: Sequence[Mapping[str, Any]]) -> None:
+    columns = (*PEAK_COLUMNS, *(Nearness.KEYS if "mask" in summaries[0] else ()))
+    write_csv(folder / PEAKS, columns, [peak_row(peak) for each in summaries for peak in each["peaks"]])
 
 
 def _write_summary(folder: Path, summary: Mapping[str, Any], comm: Comm) -> None:

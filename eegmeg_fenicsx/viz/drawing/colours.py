@@ -12,6 +12,7 @@ type Pixels = NDArray[np.uint8]
 
 INK, MUTED, FAINT = "#1c2430", "#66707f", "#c3c9d2"
 TRUTH_COLOUR, REGION_COLOUR = "#00a651", "#00b8d9"
+MASK_COLOUR = TRUTH_COLOUR  # a recording has a mask, and a simulation a truth
 # Okabe and Ito's colours, which readers with any colour vision tell apart.
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 # Plasma without its palest end, which would vanish against a light background; and Moreland's cool-warm.

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.arrays import Floats, transformed
-from eegmeg_fenicsx.viz.analysis import Analysis
+from eegmeg_fenicsx.viz.analysis import Analysis, Event
 from eegmeg_fenicsx.viz.drawing.colours import REGION_COLOUR, TRUTH_COLOUR
 from eegmeg_fenicsx.viz.drawing.marks import Area, Dots, Panel
 from eegmeg_fenicsx.viz.drawing.svg import panel_svg
@@ -26,6 +27,7 @@ from eegmeg_fenicsx.viz.plates.film import make_film
 from eegmeg_fenicsx.viz.plates.histories import history_plate
 from eegmeg_fenicsx.viz.plates.sensors import placed_by_kind, sensor_plate
 from eegmeg_fenicsx.viz.plates.sources import overview_plates, slice_plates, supposition_plate
+from eegmeg_fenicsx.viz.plates.spikes import event_plate
 from eegmeg_fenicsx.viz.plates.topographies import topography_plates
 from eegmeg_fenicsx.viz.subject.anatomy import Anatomy, gather_anatomy
 from eegmeg_fenicsx.viz.subject.findings import Findings, listed_findings
@@ -55,6 +57,7 @@ def report_page(
         truth=anatomy.truth,
         frame=frame,
         overview=overview,
+        notice=analysis.notice,
         on_a_template=_on_a_template(analysis) and not len(anatomy.truth),
         supposition=_supposition(analysis, first, frame),
         film=film,
@@ -72,9 +75,20 @@ def report_page(
     )
 
 
-def overview_page(analyses: Sequence[Analysis], links: Sequence[str], title: str) -> str:
+def overview_page(
+    analyses: Sequence[Analysis], links: Sequence[str], title: str, events: Sequence[Event]
+) -> str:
     conditions = [_brief(analysis) | {"link": link} for analysis, link in zip(analyses, links, strict=True)]
-    return _render("overview.html", title=title, conditions=conditions)
+    first: dict[str, Any] = conditions[0]
+    return _render(
+        "overview.html",
+        title=title,
+        conditions=conditions,
+        notice=first["notice"],
+        comparison=first["comparison"],
+        events=events,
+        event_plate=event_plate(events, first["space"].matrix, first["brain"]),
+    )
 
 
 def summary_fragment(analysis: Analysis) -> str:
@@ -98,7 +112,8 @@ def _on_a_template(analysis: Analysis) -> bool:
 
 def _supposition(analysis: Analysis, findings: Findings, frame: str) -> list[str]:
     """Beside a listed source, it would give that source a second place."""
-    return supposition(analysis.leading, frame) if analysis.leading and not findings.foci else []
+    near = analysis.comparison.leading if analysis.comparison else None
+    return supposition(analysis.leading, frame, near) if analysis.leading and not findings.foci else []
 
 
 def _brain_pictures(analysis: Analysis, runs: Sequence[Findings], anatomy: Anatomy) -> dict[str, Any]:
@@ -163,12 +178,19 @@ def _brief(analysis: Analysis) -> dict[str, Any]:
     """Return what a summary shows. It needs no Vec, so one rank can make it alone."""
     findings = listed_findings(analysis.runs[0], analysis.notes, analysis.band is not None)
     space = brain_space(findings.run.result.frames)
-    brain = gather_anatomy(None, findings.positions).seen_in(space)
+    brain = replace(gather_anatomy(None, findings.positions), mask=analysis.mask).seen_in(space)
     return {
         "title": analysis.title,
         "findings": findings,
         "frame": wording.frame_name(findings),
         "epoch": analysis.epoch,
+        "notice": analysis.notice,
+        "comparison": analysis.comparison,
+        "space": space,
+        "brain": brain,
+        "butterflies": signals.butterfly_plate(findings, analysis.epoch)
+        if analysis.is_spike and analysis.epoch
+        else None,
         "banner": wording.banner(findings, analysis),
         "supposition": _supposition(analysis, findings, wording.frame_name(findings)),
         "on_a_template": _on_a_template(analysis),
@@ -207,6 +229,8 @@ def _environment() -> jinja2.Environment:
         wording.direction_words,
         wording.certainty,
         wording.activity,
+        wording.counted,
+        wording.against_mask,
     )
     environment.filters |= {function.__name__: function for function in (*figures, *words)}
     environment.filters |= {"svg": panel_svg, "svg_url": _svg_url, "rows": _rows}

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 
 from eegmeg_fenicsx.inverse.results import CREDIBLE, WIDEST_PLACE
-from eegmeg_fenicsx.viz.analysis import Leading
+from eegmeg_fenicsx.viz.analysis import Leading, Nearness
 from eegmeg_fenicsx.viz.page.wording import OWN_FRAME, chance, percent, position
 
 _MOST_LOBES = 3
 _LEAST_SHARE = 0.05
 
 
-def supposition(leading: Leading, frame: str) -> list[str]:
+def supposition(leading: Leading, frame: str, near_mask: Nearness | None) -> list[str]:
     """`frame` names that of `leading.position`, which is given only where MNI is not known."""
     place = f"{position(leading.position)} mm in the {frame or OWN_FRAME}"
     place = place if leading.mni is None else f"MNI {position(leading.mni)} mm"
@@ -29,6 +29,13 @@ def supposition(leading: Leading, frame: str) -> list[str]:
     )
     if leading.goodness_of_fit is not None:
         sentences.append(f"It would explain {percent(leading.goodness_of_fit)} of the data.")
+    if near_mask is not None:
+        where = f"{1e3 * near_mask.distance:.0f} mm from" if near_mask.distance else "inside"
+        sentences.append(f"That place is {where} the mask.")
+        if near_mask.probability is not None:
+            sentences.append(
+                f"The source would lie inside with a probability of {chance(near_mask.probability)}."
+            )
     return sentences
 
 

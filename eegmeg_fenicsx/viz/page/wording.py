@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from eegmeg_fenicsx.anatomy.frames import MNI, UNKNOWN
 from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.inverse.results import CREDIBLE, RHAT_LIMIT, Estimate, Posterior, Source
-from eegmeg_fenicsx.viz.analysis import Analysis, Artefact, Epoch, Percentiles
+from eegmeg_fenicsx.viz.analysis import Analysis, Artefact, Epoch, Nearness, Percentiles
 from eegmeg_fenicsx.viz.subject.findings import Findings, Focus
 
 OWN_FRAME = "sources' frame"  # for one that has no name
@@ -257,6 +257,17 @@ def certainty(focus: Focus) -> str:
     likeliest, most = focus.notes.areas[0]
     rival = "" if likeliest == focus.notes.label else f", against {chance(most)} for {likeliest}"
     return f"{text} That it lies in this area: {chance(share)}{rival}."
+
+
+def against_mask(near: Nearness) -> str:
+    where = (
+        f"{number(1e3 * near.distance, '.0f')} mm from the mask."
+        if near.distance
+        else "Placed inside the mask."
+    )
+    return where + (
+        "" if near.probability is None else f" Probability that it lies inside: {chance(near.probability)}."
+    )
 
 
 def direction_words(direction: Floats, rhythmic: bool) -> str:

@@ -7,14 +7,16 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter
+from scipy.ndimage import gaussian_filter
 
 from eegmeg_fenicsx.anatomy.frames import MNI
+from eegmeg_fenicsx.anatomy.masks import STEP
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.head.geometry import Surface
-from eegmeg_fenicsx.viz.drawing.colours import MUTED
-from eegmeg_fenicsx.viz.drawing.marks import Lines, Mark, Raster
+from eegmeg_fenicsx.viz.drawing.colours import MASK_COLOUR, MUTED
+from eegmeg_fenicsx.viz.drawing.marks import Lines, Mark, Raster, contours
 from eegmeg_fenicsx.viz.plates.views import MM, VIEWS, View
-from eegmeg_fenicsx.viz.subject.anatomy import Anatomy
+from eegmeg_fenicsx.viz.subject.anatomy import Anatomy, cube_around
 
 _PIXELS = 320
 # For a view along x, y and z: nilearn's drawing, and its scale and offset to MNI millimetres.
@@ -87,6 +89,23 @@ def head_slice(view: View, anatomy: Anatomy, box: Floats, level: float) -> list[
     layers = sum((_enclosed(lines, columns, rows) for lines in cuts), np.zeros((_PIXELS, _PIXELS)))
     shades = Raster((255 - 17 * layers).astype(np.uint8), view.extent(box))
     return [shades, *(Lines(lines, MUTED, 0.9) for lines in cuts)]
+
+
+def mask_outline(view: View, anatomy: Anatomy, level: float | None = None) -> list[Mark]:
+    """Outline the mask where the slice at this depth cuts it, or else its whole shadow."""
+    if (mask := anatomy.mask) is None:
+        return []
+    box = cube_around(mask.rim, 4 * STEP)
+    count = int(np.ptp(box[:, 0]) / STEP)
+    ticks = np.linspace(box[0], box[1], 2 * count + 1)[1::2].T
+    plane = np.zeros((count * count, 3))
+    plane[:, [view.across, view.up]] = np.reshape(np.meshgrid(ticks[view.across], ticks[view.up]), (2, -1)).T
+    inside = np.zeros(len(plane), bool)
+    for depth in ticks[view.depth, ::2] if level is None else [level]:
+        plane[:, view.depth] = depth
+        inside |= mask.holds(plane)
+    paths = contours(gaussian_filter(1.0 * inside.reshape(count, count), 0.7), view.extent(box), 0.45)
+    return [Lines(paths, MASK_COLOUR, 1.4, label=mask.name)]
 
 
 def _enclosed(lines: Floats, columns: Floats, rows: Floats) -> Ints:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.viz.drawing.colours import INK, REGION_COLOUR, Scale, translucent
 from eegmeg_fenicsx.viz.drawing.marks import Dots, Lines, Mark, Plate, Raster, Text, contours
-from eegmeg_fenicsx.viz.plates.backdrops import head_slice, see_through
+from eegmeg_fenicsx.viz.plates.backdrops import head_slice, mask_outline, see_through
 from eegmeg_fenicsx.viz.plates.views import MM, VIEWS, View
 from eegmeg_fenicsx.viz.subject.anatomy import Anatomy, cube_around
 from eegmeg_fenicsx.viz.subject.findings import MOST_PEAKS, Findings
@@ -26,12 +26,13 @@ def overview_plates(runs: Sequence[Findings], anatomy: Anatomy) -> list[Plate]:
     """For each run, the largest current along each line of sight if it has a map, and all its sources."""
     box = anatomy.box
     behind = {view: see_through(view, anatomy) for view in VIEWS}
+    outlines = {view: mask_outline(view, anatomy) for view in VIEWS}
     is_glass = not behind[VIEWS[0]][0]
     plates = []
     for findings in runs:
         scale, panels = scale_up_to(*findings.current) if findings.maps else None, []
         for view in VIEWS:
-            marks = [*behind[view][0], *behind[view][1]]
+            marks = [*behind[view][0], *behind[view][1], *outlines[view]]
             if scale:
                 marks.append(_current(view, box, findings, findings.current[1], scale))
             for number in range(len(findings.foci)):
@@ -52,7 +53,11 @@ def supposition_plate(centre: Floats, radius: float, anatomy: Anatomy) -> Plate:
         ball = Lines(
             [view.flat(centre) + circle], INK, dashed=True, label="where it would lie, if there is a source"
         )
-        panels.append(view.panel(box, [*head, *lines, ball, *view.letters(box)], bare=not head))
+        panels.append(
+            view.panel(
+                box, [*head, *lines, *mask_outline(view, anatomy), ball, *view.letters(box)], bare=not head
+            )
+        )
     return Plate(f"A supposition, not a finding, in {anatomy.frame_words}", panels)
 
 
@@ -88,6 +93,7 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
         marks = [
             *head_slice(view, anatomy, box, level),
             _current(view, box, findings, values * in_slab, scale),
+            *mask_outline(view, anatomy, level),
             *_focus(view, box, findings, number, in_slab),
             view.cross_hairs(box, truth),
             *view.letters(box, on_black=on_mri),

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
 from eegmeg_fenicsx.anatomy.frames import MNI
+from eegmeg_fenicsx.anatomy.masks import Mask
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.head.geometry import Surface
@@ -33,12 +34,14 @@ class Anatomy:
     truth: Floats
     mri: Mri | None = None
     frame: str = ""
+    mask: Mask | None = None
 
     def seen_in(self, space: Space) -> Self:
         matrix = space.matrix
         return replace(
             self,
             frame=space.name,
+            mask=self.mask and replace(self.mask, affine=matrix @ self.mask.affine),
             scalp=self.scalp and _moved(self.scalp, matrix),
             tissue=self.tissue and _moved(self.tissue, matrix),
             locations=arrays.transformed(matrix, self.locations),
