@@ -1,5 +1,6 @@
 """A lesion or a resection, from a volume or from a table of points."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,18 @@ from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS
 from eegmeg_fenicsx.anatomy.masks import STEP, Mask
-from eegmeg_fenicsx.core.arrays import transformed
+from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.atlas_file import frame_of
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads.mri_file import geometry_of, is_mirrored_in_qform, load_volume
 from eegmeg_fenicsx.io.reading import FileError, reading
-from eegmeg_fenicsx.io.sensors.electrode_table import read_electrode_table
-from eegmeg_fenicsx.io.table import WORKBOOKS
+from eegmeg_fenicsx.io.table import WORKBOOKS, Row, read_table, require_one_decimal_mark
 from eegmeg_fenicsx.io.units import METRES
 
 _TABLES = (".csv", ".tsv", ".txt", *WORKBOOKS)
+_HEADING = re.compile(r"(mni[ _]?)?(?P<axis>[xyz])([ _(\[]+(?P<unit>mm|cm|m)[)\]]?)?", re.IGNORECASE)
 _MOST_VALUES = 20  # more make an image, not a drawing
 _LARGEST = 1e-3  # m³; a whole hemisphere is less
 _WIDEST = 0.25  # metres
@@ -72,12 +73,7 @@ def _from_points(path: Path) -> Mask:
             f"{path} does not say which space its points are in. Put 'MNI' in its name for MNI152, "
             "or 'space-T1w' for the scanner's frame of the person's MRI."
         )
-    try:
-        table = read_electrode_table(path)
-    except FileError as error:
-        raise FileError(f"{str(error).partition(' Give an electrode table')[0]} {_REMEDY}") from error
-    unit = METRES[table.units.get("x", "mm")]
-    points = unit * np.unique([*(entry.position for entry in table.entries), *table.head_shape], axis=0)
+    points = np.unique(_points_in(path), axis=0)
     if np.abs(points).max() < 1e-3 * _WIDEST or np.abs(np.ptp(points, axis=0)).max() > _WIDEST:
         raise ValueError("its points do not fit a head, so they are not in millimetres")
     radius = (
@@ -95,3 +91,34 @@ def _from_points(path: Path) -> Mask:
     empty[tuple(indices.T)] = False
     frame = MNI if "mni" in path.name.lower() else SCANNER_RAS
     return Mask(path.name, distance_transform_edt(empty) <= radius / STEP, affine, frame)
+
+
+def _is_damaged(row: Row) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! in the first cell looks like a comment."""
+    return row.numbers() >= 2 and bool(re.fullmatch(r"#?(N/A|[A-Z/0]+[!?])", row.cell(0)))
+
+
+def _points_in(path: Path) -> Floats:
+    """Return metres, from the columns headed x, y and z, or from a table of just three."""
+    table = read_table(path)
+    rows = [row for row in table.rows if not row.comment or _is_damaged(row)]
+    columns, units = [0, 1, 2], ["mm"] * 3
+    for header in table.rows:
+        headings = [_HEADING.fullmatch(cell) for cell in header.cells]
+        found = {it["axis"].lower(): (column, it["unit"]) for column, it in enumerate(headings) if it}
+        if len(found) == sum(map(bool, headings)) == 3:
+            rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
+            columns, units = [found[axis][0] for axis in "xyz"], [found[axis][1] or "mm" for axis in "xyz"]
+            width = len(header.cells)
+            break
+    else:
+        width = 3
+    if not any(row.numbers() >= 3 for row in rows):
+        raise ValueError("it has no row with three coordinates")
+    if wide := next((row for row in rows if len(row.cells) > width), None):
+        raise wide.error(
+            f"it has more than {width} cells. Give each column a heading, with x, y and z among them."
+        )
+    require_one_decimal_mark([(row, column) for row in rows for column in columns])
+    values = [[row.number(column, axis) for column, axis in zip(columns, "xyz", strict=True)] for row in rows]
+    return np.array(values) * [METRES[unit.lower()] for unit in units]

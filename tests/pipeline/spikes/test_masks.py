@@ -62,7 +62,12 @@ def test_the_probability_inside_is_the_posteriors_mass_there(offset):
 
 
 @pytest.mark.parametrize(
-    "text", ["x,y,z\n-40,10,5\n-44,10,5\n", "x (cm);y (cm);z (cm)\n-4,0;1;0,5\n-4,4;1;0,5\n"]
+    "text",
+    [
+        "-40 10 5\n-44 10 5\n",
+        "part,z,y,x\nlesion,5,10,-40\nlesion,5,10,-44\n",
+        "x (cm);y (cm);z (cm)\n-4,0;1;0,5\n-4,4;1;0,5\n",
+    ],
 )
 def test_points_stand_for_balls_that_reach_their_neighbours(tmp_path, text):
     (path := tmp_path / "resection_MNI.csv").write_text(text)
@@ -78,6 +83,8 @@ def test_points_stand_for_balls_that_reach_their_neighbours(tmp_path, text):
         ("points.csv", "x,y,z\n1,2,3\n", "does not say which space"),
         ("mni.csv", "x,y,z\n0.04,0.01,0.02\n", "not in millimetres"),
         ("mni.csv", "a lesion\n", "no row with three coordinates. Give a NIfTI"),
+        ("mni.csv", "x,y,z\n40,10,20\n#N/A,10,20\n", "line 3: x is"),
+        ("mni.csv", "1,40,10,20\n", "Give each column a heading"),
         ("mni.nii", 0 * block(), "all its voxels are zero"),
         ("mni.nii", 1 - block(), "more than a lesion can"),
         ("mni.nii", block() * np.random.default_rng(0).uniform(0, 200, (61, 61, 61)), "as an image"),
