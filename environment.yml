@@ -9,6 +9,8 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py
+  # Left alone, the solver may pick BLIS and the reference LAPACK, which are slow, and can spin for minutes.
+  - libblas=*=*openblas
   - mpich
   - mpi4py
   # It must share DOLFINx's HDF5. PyPI's h5py brings another, and then fails with "Not a datatype".

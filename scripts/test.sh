@@ -14,7 +14,7 @@ trap 'rm -rf "$logs"' EXIT
 failed=()
 export EEGMEG_TEST_CACHE=$logs/cache
 # Processes outnumber the cores here, so idle BLAS threads and waiting ranks must not spin.
-export OPENBLAS_NUM_THREADS=1 MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 
 echo "== 1 rank"
 timeout --foreground --kill-after 10 1800 python -m pytest -q --durations 5 \

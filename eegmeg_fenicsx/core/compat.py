@@ -7,6 +7,7 @@ import ctypes
 import functools
 import importlib
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -16,6 +17,7 @@ from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
 _LARGEST_REUSED = 2**27  # bytes
+_RDMA_DEVICES = Path("/sys/class/infiniband")
 
 
 def load_h5py() -> None:
@@ -96,6 +98,21 @@ def _late_init(init: Any) -> Any:
             )
 
     return late
+
+
+def doubt_the_network(mpi_version: str) -> None:
+    """Warn a run on several hosts of MPICH's default, UCX, where that has only TCP. It often hangs there.
+
+    We cannot choose for the user: all hosts must agree before MPI starts, and UCX is best on InfiniBand.
+    """
+    offers_both = re.search(r"ch4:ucx\W+ofi", mpi_version)
+    if offers_both and "MPIR_CVAR_CH4_NETMOD" not in os.environ and not any(_RDMA_DEVICES.glob("*")):
+        warnings.warn(
+            "On several hosts with plain Ethernet, this MPICH can hang while a matrix is assembled. "
+            "Set MPIR_CVAR_CH4_NETMOD=ofi before mpirun.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
 
 
 def use_small_pages() -> None:

@@ -29,6 +29,8 @@ def prepare() -> None:
         _neighbours[:] = machine.allgather(_allowed_cores())
         del _neighbours[machine.rank]
         machine.Free()
+        if MPI.COMM_WORLD.rank == 0 and ranks_on_node() < MPI.COMM_WORLD.size:
+            compat.doubt_the_network(MPI.Get_library_version())
     if _neighbours or _share_of_cores() < len(_allowed_cores()):
         _limit_threads(threads_per_rank())
     compat.load_h5py()
