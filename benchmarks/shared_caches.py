@@ -25,7 +25,7 @@ CACHES = {"forms": "*.so", "kernels": "*.nbc", "meshes": "mesh-*", "lead fields"
 
 
 def job(answer: Path) -> None:
-    os.setsid()  # so that its compiler and its Gmsh can be killed with it
+    os.setpgid(0, 0)  # so that its compiler and its Gmsh can be killed with it
     import eegmeg_fenicsx as em
 
     found = em.localize(

@@ -90,7 +90,9 @@ class _Store:
 
     def _read(self, key: object) -> Any:
         content = read_entry(self._path(key))
-        return None if content is None else pickle.loads(content)
+        with suppress(ImportError, AttributeError):  # another environment, with other libraries, wrote it
+            return None if content is None else pickle.loads(content)
+        return None
 
     def save(self, key: object, code: Any) -> None:
         write_entry(self._path(key), dumps(code))

@@ -141,6 +141,17 @@ def test_an_error_that_drops_a_head_leaves_mpi_working(run):
     assert not run(SMALL_HEAD, script).stderr
 
 
+def test_files_are_written_after_dolfinx_has_loaded_its_hdf5(run, tmp_path):
+    script = f"""
+        from mpi4py import MPI
+        import dolfinx.fem.petsc
+        import eegmeg_fenicsx as em
+        em.save("{tmp_path}/lead.h5", em.LeadField.from_numpy([[2.0], [3.0]], [[0, 0, 0]]))
+        assert em.read_lead_field("{tmp_path}/lead.h5").local.sum() == 5
+    """
+    run(script)
+
+
 def test_a_late_petsc_init_keeps_its_options_and_warns(run):
     script = """
         import eegmeg_fenicsx as em
