@@ -37,6 +37,7 @@ from .pipeline.forward.forward_model import fit_template as fit_template
 from .pipeline.forward.forward_model import make_forward as make_forward
 from .pipeline.heads.read import read_head as read_head
 from .pipeline.localize.job import localize as localize
+from .pipeline.maps.signals import area_signals as area_signals
 from .pipeline.mne_inverse import apply_inverse as apply_inverse
 from .sensors.coils import Coils as Coils
 from .sensors.coils import Magnetometers as Magnetometers

@@ -51,11 +51,42 @@ Only = Annotated[Literal["eeg", "meg"] | None, typer.Option(help="Use only these
 Map = Annotated[
     str, typer.Option(metavar="METHOD", help=f"The distributed map of the epoch: {', '.join(MAP_METHODS)}.")
 ]
+Span = tuple[float, float] | None
+Recording = Annotated[
+    str, typer.Argument(metavar="RECORDING", help="Evoked, epoched or continuous data that MNE reads.")
+]
+Bads = Annotated[list[str] | None, typer.Option(metavar="CHANNEL", help="Leave out; may be repeated.")]
+Ica = Annotated[
+    str | None, typer.Option(metavar="FILE", help="The -ica.fif file that cleaned the recording.")
+]
+Head = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--head",
+        metavar="HEAD",
+        help="A subject's folder, a label volume, a mesh or a template; repeat it for surfaces. "
+        "[default: mni152]",
+    ),
+]
+LeadField = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="From 'eegmeg forward', or any MNE -fwd.fif, in place of --head."),
+]
+Atlas = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE", help="A volume of numbered areas, or 'aal'. [default: the head's own, or AAL]"
+    ),
+]
 SENSORS_HELP = "A recording that MNE reads, a montage name, or a table of electrodes."
 
 
 def metres(millimetres: float | None) -> float | None:
     return None if millimetres is None else millimetres / 1e3
+
+
+def seconds(span: Span) -> Span:
+    return span and (span[0] / 1e3, span[1] / 1e3)
 
 
 def conductivities(texts: list[str]) -> dict[str, float]:

@@ -39,7 +39,7 @@ def cortical_points(head: HeadModel, spacing: float) -> tuple[Floats, Floats]:
         points, normals = points[covered], normals[covered]
     if not len(points):
         raise ValueError("No layer of grey matter covers the white in this head. Use a grid of dipoles.")
-    picked = _thinned(points, normals, _LEAST_GAP * spacing)
+    picked = thinned(points, normals, spacing)
     points, normals = points[picked], normals[picked]
     probes = points[:, None] + _HEIGHTS[:, None] * normals[:, None]
     inside = locate(head, probes.reshape(-1, 3), cells).reshape(len(points), -1) != OUTSIDE
@@ -76,15 +76,15 @@ def _candidates(surface: Surface, spacing: float) -> tuple[Floats, Floats]:
     return np.asarray(centres), sums[parents, :3] / lengths[parents, None]
 
 
-def _thinned(points: Floats, normals: Floats, gap: float) -> Ints:
-    """Pick points in order, unless a picked one within `gap` faces the same way.
+def thinned(points: Floats, normals: Floats, spacing: float) -> Ints:
+    """Pick points in order, unless a picked one nearby faces the same way.
 
     So the two banks of a sulcus, and the two sides of a gyrus, each get their own.
     """
     tree, free, picked = KDTree(points, balanced_tree=False), np.ones(len(points), bool), []
     for point in range(len(points)):
         if free[point]:
-            near = np.array(tree.query_ball_point(points[point], gap))
+            near = np.array(tree.query_ball_point(points[point], _LEAST_GAP * spacing))
             free[near[normals[near] @ normals[point] > 0]] = False
             picked.append(point)
     return np.array(picked)

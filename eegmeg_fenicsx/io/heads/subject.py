@@ -107,14 +107,19 @@ def freesurfer_head(folder: Path) -> FreeSurferHead:
             f"{folder} has no inner skull in bem/, so its skull and scalp are not known. Make them with: "
             f"mne watershed_bem -s {folder.absolute().name} -d {folder.absolute().parent}"
         )
+    aseg = _first(folder / "mri", ["aseg.mgz", *_PARCELLATIONS])
+    return FreeSurferHead(tuple(layers), aseg, cortex_files(folder))
+
+
+def cortex_files(folder: Path) -> tuple[tuple[Path, Path], ...]:
+    """Return the white and the pial surface of each hemisphere, or nothing."""
     pairs = [
         (white, pial)
         for side in ("lh", "rh")
         if (white := _first(folder, [f"surf/{side}.white"]))
         and (pial := _first(folder, [f"surf/{side}.pial", f"surf/{side}.pial.T1"]))
     ]
-    aseg = _first(folder / "mri", ["aseg.mgz", *_PARCELLATIONS])
-    return FreeSurferHead(tuple(layers), aseg, tuple(pairs) if len(pairs) == 2 else ())
+    return tuple(pairs) if len(pairs) == 2 else ()
 
 
 def simnibs_head(folder: Path) -> Path:

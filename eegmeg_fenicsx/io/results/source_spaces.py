@@ -15,6 +15,7 @@ from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.units import extent
 
 OWN_GRID = "eegmeg_grid"  # marks a volume source space that is not yet tied to an MRI
+OWN_SURFACES = "eegmeg_surfaces"  # the folder that a surface source space was made from
 
 
 def read_source_spaces(path: PathLike) -> mne.SourceSpaces:
@@ -59,6 +60,7 @@ def describe(spaces: mne.SourceSpaces) -> dict[str, Any]:
         "kind": spaces.kind,
         "vertices": [space["vertno"].tolist() for space in spaces],
         "subject": spaces[0].get("subject_his_id"),
+        **({"surfaces": spaces[0][OWN_SURFACES]} if OWN_SURFACES in spaces[0] else {}),
     }
 
 
@@ -81,28 +83,23 @@ def spaces_for(
     positions: Floats, orientations: Floats | None, subject: str | None = None
 ) -> mne.SourceSpaces:
     """Make a volume source space of a grid in MNE's order, or a discrete one of any other points."""
-    space: dict[str, Any] = dict.fromkeys(
-        ("tris", "use_tris", "nearest", "nearest_dist", "pinfo", "patch_inds", "dist", "dist_limit")
-    )
-    space |= {
-        "id": FIFF.FIFFV_MNE_SURF_UNKNOWN,
-        "coord_frame": FIFF.FIFFV_COORD_MRI,
-        "ntri": 0,
-        "nuse_tri": 0,
-    }
-    space |= {
-        "type": "discrete",
-        "rr": positions,
-        "vertno": np.arange(len(positions)),
-        "subject_his_id": subject,
-    }
+    layout: dict[str, Any] = {"rr": positions, "vertno": np.arange(len(positions))}
     if orientations is None and (grid := find_grid(positions)) is not None:
-        space |= _volume(*grid)
-    count = len(space["rr"])
-    normals = np.tile([0.0, 0, 1], (count, 1)) if orientations is None else orientations
-    inuse = np.zeros(count, int)
-    inuse[space["vertno"]] = 1
-    return mne.SourceSpaces([space | {"nn": normals, "np": count, "nuse": len(positions), "inuse": inuse}])
+        layout |= _volume(*grid)
+    normals = np.tile([0.0, 0, 1], (len(layout["rr"]), 1)) if orientations is None else orientations
+    return mne.SourceSpaces([blank_space(layout["rr"], normals, layout["vertno"], subject) | layout])
+
+
+def blank_space(points: Floats, normals: Floats, used: Ints, subject: str | None) -> dict[str, Any]:
+    """Return every entry that MNE asks of a discrete source space, in its MRI frame."""
+    inuse = np.zeros(len(points), int)
+    inuse[used] = 1
+    return {
+        **dict.fromkeys(("tris", "use_tris", "nearest", "nearest_dist", "pinfo", "patch_inds")),
+        **{"dist": None, "dist_limit": None, "ntri": 0, "nuse_tri": 0, "subject_his_id": subject},
+        **{"type": "discrete", "id": FIFF.FIFFV_MNE_SURF_UNKNOWN, "coord_frame": FIFF.FIFFV_COORD_MRI},
+        **{"rr": points, "nn": normals, "np": len(points), "vertno": used, "nuse": len(used), "inuse": inuse},
+    }
 
 
 def _volume(indices: Ints, affine: Floats) -> dict[str, Any]:

@@ -1,5 +1,8 @@
 """The sources that a user asks for, in a head and as MNE's source spaces."""
 
+from functools import partial
+from pathlib import Path
+
 import mne
 import numpy as np
 from mne.io.constants import FIFF
@@ -7,6 +10,9 @@ from mne.io.constants import FIFF
 from eegmeg_fenicsx.anatomy.frames import SURFACE_RAS, UNKNOWN
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
+from eegmeg_fenicsx.forward.sources.cortex import thinned
+from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces, folder_with_cortex
+from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.sources.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.sources.raviart_thomas import RaviartThomasSources
@@ -26,6 +32,8 @@ def make_sources(
 ) -> tuple[Sources, mne.SourceSpaces]:
     """Return the sources of `spaces`, or else of `options`, and their source spaces in the mesh's frame."""
     sources: Sources
+    if spaces is None and options.cortex is not None and (folder := folder_with_cortex(head.origin)):
+        spaces = from_root(head.comm, partial(_on_surfaces, folder, options.cortex))
     if spaces is None:
         sources = _chosen(head, options)
         spaces = source_spaces.spaces_for(sources.positions, sources.orientations, head.origin.subject)
@@ -39,6 +47,18 @@ def make_sources(
     kind = "dipoles" if sources.components == 3 else "Raviart–Thomas functions"
     log.info(f"Sources: {len(sources.positions):,} {kind}.")
     return sources, spaces
+
+
+def _on_surfaces(folder: Path, spacing: float) -> mne.SourceSpaces:
+    """Put the sources at vertices of a subject's own cortex, so that MNE can draw and morph estimates."""
+    if not 0 < spacing < np.inf:
+        raise ValueError(f"The spacing must be positive, not {spacing}.")
+    spaces = cortex_spaces(folder)
+    for space in spaces:
+        every = space["vertno"]
+        picked = every[thinned(space["rr"][every], space["nn"][every], spacing)]
+        space.update(vertno=picked, nuse=len(picked), inuse=np.bincount(picked, minlength=space["np"]))
+    return spaces
 
 
 def _chosen(head: HeadModel, options: ForwardOptions) -> Sources:

@@ -8,6 +8,8 @@ import numpy as np
 
 from eegmeg_fenicsx.anatomy.frames import MESH, MNI, SCANNER_RAS, Frames
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces
+from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import on_root
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.csv_file import write_columns
@@ -20,6 +22,7 @@ from eegmeg_fenicsx.io.results.source_spaces import find_grid
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 
 TABLES = _COURSES, _AREAS = "time-courses.csv", "areas.csv"
+SOURCE_SPACE = "cortex-src.fif"
 _VOLUMES = {
     "amplitude": ("", 1e9, "current, root mean square over time, nAm"),
     "activity": ("-activity", 1, "probability that the location is active"),
@@ -43,6 +46,18 @@ def write_result_files(stem: Path, result: Result, stc: Any, metadata: Mapping[s
             _write_in_mni(stem, mni, maps)
 
     on_root(result.currents.comm.tompi4py(), write)
+
+
+def write_source_space(folder: Path, model: Mapping[str, Any]) -> None:
+    """Write the surface source space of `--cortex`, which the user has in no other file. Not collective."""
+    space = model.get("source_space") or {}
+    if "surfaces" in space:
+        try:
+            spaces = cortex_spaces(Path(space["surfaces"]), space["vertices"])
+        except (OSError, ValueError, IndexError):
+            warn(f"No {SOURCE_SPACE}, because the surfaces in {space['surfaces']} are gone or have changed.")
+        else:
+            spaces.save(folder / SOURCE_SPACE, verbose="error")
 
 
 def write_courses(folder: Path, found: Localization) -> None:

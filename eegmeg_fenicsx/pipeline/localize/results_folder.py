@@ -17,12 +17,12 @@ from eegmeg_fenicsx.io.json_file import write_summary
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.pipeline.localize.event_table import EVENTS, describe_events, write_events
 from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
-from eegmeg_fenicsx.pipeline.localize.result_files import TABLES, write_courses, write_result_files
+from eegmeg_fenicsx.pipeline.localize.result_files import SOURCE_SPACE, TABLES, write_source_space, write_courses, write_result_files
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
 from eegmeg_fenicsx.viz.analysis import Event, Nearness
 
 SUMMARY, REPORT, PEAKS = "summary.json", "report.html", "peaks.csv"
-_OUR_FILES = ("estimate*", "posterior*", "map-*", *TABLES, SUMMARY, REPORT, PEAKS, EVENTS)
+_OUR_FILES = ("estimate*", "posterior*", "map-*", SOURCE_SPACE, *TABLES, SUMMARY, REPORT, PEAKS, EVENTS)
 _LONGEST_FOLDER = 80  # characters
 _OF_ALL_CONDITIONS = ("mask", "notice", "frame", "inputs", "package_versions")
 _IN_THE_OVERVIEW = ("condition", "verdict", "statement", "window_ms", "trials", "peaks", "warnings")
@@ -82,6 +82,7 @@ def _write_condition(folder: Path, found: Localization, comm: Comm, overview: st
     on_root(comm, lambda: write_courses(folder, found))
     on_root(comm, lambda: found.mapped.write(folder / "map"))
     with collected() as warnings, _if_it_can_be_drawn():
+        on_root(comm, lambda: write_source_space(folder, model))
         from eegmeg_fenicsx.viz.report import write_analysis
 
         try:
