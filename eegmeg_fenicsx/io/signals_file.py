@@ -70,7 +70,11 @@ def mixed(parts: list[Any], mixing: Mixing, window: slice | None, baseline: slic
     if isinstance(first, mne.Evoked):
         averages = [
             mne.EvokedArray(
-                signals(each.get_data(list(mixing.channels))), info, each.times[window][0], each.comment, each.nave
+                signals(each.get_data(list(mixing.channels))),
+                info,
+                each.times[window][0],
+                each.comment,
+                each.nave,
             )
             for each in parts
         ]
@@ -78,7 +82,9 @@ def mixed(parts: list[Any], mixing: Mixing, window: slice | None, baseline: slic
     parts = [each.drop_bad(verbose="error") for each in parts]
     events, times = np.concatenate([each.events for each in parts]), first.times[window]
     if len(np.unique(events[:, 0])) < len(events):
-        raise ValueError("Some trials belong to two of the conditions. Give conditions that exclude each other.")
+        raise ValueError(
+            "Some trials belong to two of the conditions. Give conditions that exclude each other."
+        )
     shape = (len(events), len(mixing.names), len(times))
     work, remedy = f"The signals of {len(events):,} trials", "Use a shorter --window, or fewer conditions."
     require_memory(MPI.COMM_SELF, 8 * np.prod(shape, dtype=float), work, remedy)

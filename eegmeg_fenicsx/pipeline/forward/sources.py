@@ -10,13 +10,13 @@ from mne.io.constants import FIFF
 from eegmeg_fenicsx.anatomy.frames import SURFACE_RAS, UNKNOWN
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
-from eegmeg_fenicsx.forward.sources.cortex import thinned
-from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces, folder_with_cortex
 from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log
+from eegmeg_fenicsx.forward.sources.cortex import thinned
 from eegmeg_fenicsx.forward.sources.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.sources.raviart_thomas import RaviartThomasSources
 from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces, folder_with_cortex
 from eegmeg_fenicsx.io.reading import concerning
 from eegmeg_fenicsx.io.results import source_spaces
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions

@@ -8,11 +8,11 @@ import numpy as np
 
 from eegmeg_fenicsx.anatomy.frames import MESH, MNI, SCANNER_RAS, Frames
 from eegmeg_fenicsx.core.arrays import Floats, transformed
-from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import on_root
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.csv_file import write_columns
+from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces
 from eegmeg_fenicsx.io.results.nifti import write_mni_nifti, write_nifti
 from eegmeg_fenicsx.io.results.paraview import write_points
 from eegmeg_fenicsx.io.results.result_file import write_result

@@ -17,7 +17,9 @@ def vector_filters(operator: Operator, lead: LeadField) -> Floats:
         return operator.filters
     if lead.components == 1 and lead.orientations is not None:
         return lead.orientations[lead.owned, :, None] * operator.filters
-    raise ValueError("The lead field does not give its sources' directions, so their currents cannot be added.")
+    raise ValueError(
+        "The lead field does not give its sources' directions, so their currents cannot be added."
+    )
 
 
 def area_filters(operator: Operator, lead: LeadField, atlas: Atlas) -> tuple[list[str], Floats, Floats]:

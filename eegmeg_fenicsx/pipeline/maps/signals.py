@@ -23,7 +23,7 @@ from eegmeg_fenicsx.pipeline.data.signals.response import continuous_pieces
 from eegmeg_fenicsx.pipeline.localize import lead_fields
 from eegmeg_fenicsx.pipeline.localize.arguments import as_list, chosen_heads, forward_options, is_path
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_atlas, seen_from
-from eegmeg_fenicsx.pipeline.maps.areas import area_filters, along_main_direction
+from eegmeg_fenicsx.pipeline.maps.areas import along_main_direction, area_filters
 from eegmeg_fenicsx.pipeline.maps.operators import current_operator
 
 _MOST_SAMPLES = 40_000  # of trials, which show the cleaning and the areas' directions
@@ -68,7 +68,7 @@ def area_signals(
     with collectively(comm):
         options = forward_options(forward, "area_signals")
         heads = chosen_heads(head, lead_field, options)
-    files = [each for each in (recording, lead_field, cov) if is_path(each)]
+    files: list[Any] = [each for each in (recording, lead_field, cov) if is_path(each)]
     opened = noise = areas = sample = None
     with collectively(comm, idle=True):
         if comm.rank == 0:
@@ -76,7 +76,10 @@ def area_signals(
                 recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
             )
             parts = _parts(opened, [str(each) for each in as_list(condition)], window, baseline)
-            spans = [_samples(opened.path, parts[0], *each) for each in ((window, "window"), (baseline, "baseline"))]
+            spans = [
+                _samples(opened.path, parts[0], *each)
+                for each in ((window, "window"), (baseline, "baseline"))
+            ]
             if output is not None:
                 require_name(Path(output), parts[0])
                 check_writable(output, inputs=files)
@@ -125,17 +128,20 @@ def _parts(
         return list(opened.contents.averages) or [whole]
     ends = [[end for end in span or () if end is not None] for span in (window, baseline)]
     taken = opened.take_several(conditions, [(each[0], each[-1]) if each else None for each in ends])
-    if taken[0].trials is None:
-        return [each.average for each in taken]
-    for code, each in enumerate(taken, 1):
-        each.trials.event_id, each.trials.events[:, 2] = {each.label: code}, code
-    return [each.trials for each in taken]
+    parts = [each.average if each.trials is None else each.trials for each in taken]
+    for code, (part, each) in enumerate(zip(parts, taken, strict=True), 1):
+        if each.trials is not None:
+            part.event_id, part.events[:, 2] = {each.label: code}, code
+    return parts
 
 
 def _samples(path: str, data: Any, span: OpenSpan | None, name: str) -> slice | None:
     if span is None:
         return None
-    closed: Span = (data.times[0] if span[0] is None else span[0], data.times[-1] if span[1] is None else span[1])
+    closed: Span = (
+        data.times[0] if span[0] is None else span[0],
+        data.times[-1] if span[1] is None else span[1],
+    )
     return samples(path, data, closed, f"--{name}")
 
 

@@ -68,7 +68,7 @@ def test_averages_and_trials_share_their_filter_and_keep_their_sign(person, tmp_
 
 
 def test_continuous_signals_are_streamed(person, tmp_path):
-    signals = signals_of(mne.concatenate_raws([rhythms(person, 100)] * 3), person)
+    signals = signals_of(rhythms(person, 150), person)
     tracemalloc.start()
     signals.save(tmp_path / "areas_raw.fif")
     peak = tracemalloc.get_traced_memory()[1]
