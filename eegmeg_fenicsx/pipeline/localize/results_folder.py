@@ -17,7 +17,13 @@ from eegmeg_fenicsx.io.json_file import write_summary
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.pipeline.localize.event_table import EVENTS, describe_events, write_events
 from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
-from eegmeg_fenicsx.pipeline.localize.result_files import SOURCE_SPACE, TABLES, write_source_space, write_courses, write_result_files
+from eegmeg_fenicsx.pipeline.localize.result_files import (
+    SOURCE_SPACE,
+    TABLES,
+    write_courses,
+    write_result_files,
+    write_source_space,
+)
 from eegmeg_fenicsx.pipeline.localize.summary import PEAK_COLUMNS, peak_row
 from eegmeg_fenicsx.viz.analysis import Event, Nearness
 
