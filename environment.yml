@@ -11,8 +11,6 @@ dependencies:
   - petsc4py
   # Left alone, the solver may pick BLIS and the reference LAPACK, which are slow, and can spin for minutes.
   - libblas=*=*openblas
-  # GNU's OpenMP hangs in forked workers.
-  - _openmp_mutex=*=*llvm
   - mpich
   - mpi4py
   # It must share DOLFINx's HDF5. PyPI's h5py brings another, and then fails with "Not a datatype".

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 
+from threadpoolctl import threadpool_limits
+
 from eegmeg_fenicsx.core.runtime import cores_to_borrow, threads_per_rank
 
 _borrowed: list[ThreadPoolExecutor] = []
@@ -45,5 +47,13 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads_per_rank())
 
 
-# A forked process inherits the pool without its threads, and would wait for them for ever.
-os.register_at_fork(after_in_child=_pool.cache_clear)
+def _after_fork() -> None:
+    """A forked process inherits the pools without their threads. Ours would wait for them for ever.
+
+    So would OpenMP, or crash, as it does in conda-forge's MUMPS.
+    """
+    _pool.cache_clear()
+    threadpool_limits(1, user_api="openmp")
+
+
+os.register_at_fork(after_in_child=_after_fork)
