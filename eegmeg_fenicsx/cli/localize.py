@@ -54,6 +54,13 @@ def localize(
     band: Annotated[
         Span, typer.Option(metavar="HZ HZ", help="Localize the rhythm in this band, instead of an average.")
     ] = None,
+    pass_band: Annotated[
+        Span,
+        typer.Option(
+            "--filter", metavar="HZ HZ", help="Band-pass the recording first; 0 leaves a side open."
+        ),
+    ] = None,
+    reject: Annotated[bool, typer.Option("--reject", help="Leave out trials of unusual amplitude.")] = False,
     bad: Annotated[
         list[str] | None, typer.Option(metavar="CHANNEL", help="Leave out; may be repeated.")
     ] = None,
@@ -113,6 +120,7 @@ def localize(
       eegmeg localize rec-ave.fif --peak --sample -o results
       eegmeg localize rec-epo.fif --head subjects/anna --trans rec-trans.fif \\
           --condition rare --condition frequent --difference --window 300 450 --sample -o results
+      eegmeg localize task.bdf --condition 12 --filter 0.5 30 --reject --sample -o results
       eegmeg localize rest.edf --band 8 12 --sample -o results
       eegmeg localize eeg.edf --condition spike --each --compare lesion-mni.nii.gz -o results
       mpirun -n 4 eegmeg localize rec-ave.fif --lead-field rec.h5 --cov rec-cov.fif \\
@@ -132,6 +140,8 @@ def localize(
         compare=compare,
         baseline=_seconds(baseline),
         band=band,
+        filter=pass_band,
+        reject=reject,
         bads=bad or (),
         cov=cov,
         ica=ica,

@@ -1,13 +1,13 @@
 """The arguments and options that several commands share."""
 
 import math
-import re
 import shlex
 import sys
 from typing import Annotated, Literal
 
 import typer
 
+from eegmeg_fenicsx.pipeline.forward.options import parse_conductivities
 from eegmeg_fenicsx.pipeline.maps.methods import MAP_METHODS
 
 
@@ -90,25 +90,10 @@ def seconds(span: Span) -> Span:
 
 
 def conductivities(texts: list[str]) -> dict[str, float]:
-    """Parse TISSUE=S/m pairs, which commas separate."""
-    values = {}
-    for pair in (pair.strip() for text in texts for pair in re.split("[,;]", text) if pair.strip()):
-        name, _, number = (part.strip() for part in pair.rpartition("="))
-        try:
-            value = float(number) if name else math.nan
-        except ValueError:
-            value = math.nan
-        if name in values or not 0 < value < math.inf:
-            fault = (
-                f"{name} is given twice"
-                if name in values
-                else f"'{pair}' is not a tissue with a value above zero"
-            )
-            raise typer.BadParameter(
-                f"{fault}. Write S/m as in brain=0.3,skull=0.006.", param_hint="--conductivity"
-            )
-        values[name] = value
-    return values
+    try:
+        return parse_conductivities(",".join(texts))
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--conductivity") from None
 
 
 def command_line() -> str:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import mne
-import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.io.sensors.digitization import Digitization
@@ -43,16 +42,3 @@ class Contents:
 
     def parts(self) -> list[mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw]:
         return [part for part in (*self.averages, self.epochs, self.raw) if part is not None]
-
-
-def named_trials(data: Floats, info: mne.Info, start: float, names: Sequence[str]) -> mne.BaseEpochs:
-    """Return trials × channels × times as epochs, with a condition for each distinct name."""
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names), 1)}
-    events = [[data.shape[2] * trial, 0, numbers[name]] for trial, name in enumerate(names)]
-    return mne.EpochsArray(data, info, np.array(events), start, numbers, proj=False)
-
-
-def split_trials(raw: mne.io.BaseRaw, samples: int) -> Floats:
-    """Return trials × channels × times, of trials that MNE has put end to end."""
-    count = raw.n_times // samples
-    return raw.get_data(stop=count * samples).reshape(-1, count, samples).swapaxes(0, 1)

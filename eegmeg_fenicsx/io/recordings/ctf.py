@@ -7,7 +7,8 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials, split_trials
+from eegmeg_fenicsx.io.recordings.contents import Contents
+from eegmeg_fenicsx.io.recordings.trials import end_to_end, named_trials
 
 # In the .res4 file: trials averaged, samples of a trial, trials, and samples before the trigger.
 _HEADER = struct.Struct(">776xh510xi20xh2xi")
@@ -25,7 +26,7 @@ def read(path: Path) -> Contents:
         trial for trial, names in enumerate(of_trial) if not any(n.lower().startswith("bad") for n in names)
     ]
     if averaged > 1 or classes.get("Average"):
-        data = split_trials(raw, samples)
+        data = list(map(end_to_end(raw, samples, range(count)), range(count)))
         responses = [trial for trial in good if not _NOT_RESPONSES & set(map(str.lower, of_trial[trial]))]
         # Without classes, the average is first; the plus-minus average and the deviation follow it.
         responses = [trial for trial in responses if of_trial[trial]] or [0]
@@ -49,7 +50,9 @@ def read(path: Path) -> Contents:
         raise ValueError("every trial is marked as bad")
     raw.annotations.append(length * np.arange(1, count), 0, "EDGE boundary")
     names = [_name(of_trial[trial], "trials") for trial in good]
-    return Contents(epochs=named_trials(split_trials(raw, samples)[good], raw.info, start, names), raw=raw)
+    return Contents(
+        epochs=named_trials(end_to_end(raw, samples, good), raw.info, start, samples, names), raw=raw
+    )
 
 
 def _name(classes: list[str], default: str) -> str:

@@ -14,7 +14,8 @@ from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials, split_trials
+from eegmeg_fenicsx.io.recordings.contents import Contents
+from eegmeg_fenicsx.io.recordings.trials import end_to_end, named_trials
 from eegmeg_fenicsx.io.sensors import info_points
 from eegmeg_fenicsx.io.sensors.digitization import Digitization
 from eegmeg_fenicsx.io.sensors.position_files import read_positions
@@ -35,13 +36,12 @@ def read_brainvision(path: Path) -> Contents:
         return Contents([mne.EvokedArray(raw.get_data(), raw.info, start, path.stem, count)])
     names = [str(name) for name in raw.annotations.description]
     at_zero = {onset: name for onset, name in zip(onsets, names, strict=True) if name.startswith("Stimulus")}
-    data = split_trials(raw, samples)
     bad = {
         onset // samples for onset, name in zip(onsets, names, strict=True) if name.lower().startswith("bad")
     }
-    good = [trial for trial in range(len(data)) if trial not in bad]
+    good = [trial for trial in range(raw.n_times // samples) if trial not in bad]
     conditions = [at_zero.get(zeros[0] + trial * samples, "segments") for trial in good]
-    return Contents(epochs=named_trials(data[good], raw.info, start, conditions))
+    return Contents(epochs=named_trials(end_to_end(raw, samples, good), raw.info, start, samples, conditions))
 
 
 def read_besa(path: Path) -> Contents:
@@ -112,18 +112,20 @@ def read_curry(path: Path) -> Contents:
     _mend_curry_positions(raw.info, path)
     if stored is None:
         return Contents(raw=raw)
-    data = split_trials(raw, raw.n_times // trials)
+    samples = raw.n_times // trials
+    read = end_to_end(raw, samples, range(trials))
     if len(stored["epochinfo"]) != trials:
-        return Contents(epochs=named_trials(data, raw.info, start, ["trials"] * trials))
+        return Contents(epochs=named_trials(read, raw.info, start, samples, ["trials"] * trials))
     counts, _, codes, accepted = np.array(stored["epochinfo"], int).T[:4]
     names = [str(code) for code in codes]
     if (counts > 1).any():
-        averages = zip(data, names, counts.tolist(), strict=True)
+        averages = zip(map(read, range(trials)), names, counts.tolist(), strict=True)
         return Contents(
             [mne.EvokedArray(each, raw.info, start, name, count) for each, name, count in averages]
         )
     good = np.flatnonzero(accepted)
-    return Contents(epochs=named_trials(data[good], raw.info, start, [names[trial] for trial in good]))
+    names = [names[trial] for trial in good]
+    return Contents(epochs=named_trials(end_to_end(raw, samples, good), raw.info, start, samples, names))
 
 
 def _mend_curry_positions(info: mne.Info, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import mne
 import numpy as np
@@ -10,10 +11,12 @@ from scipy.linalg import null_space
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io.recordings.contents import Contents, Removed
+from eegmeg_fenicsx.io.recordings.trials import StreamedTrials
 from eegmeg_fenicsx.io.sensors import info_points
 
+_MICRO = 1e-6  # the samples are in microvolts
 _LONGEST_AVERAGE = 20.0  # seconds
-_FIELDS = ("xmin", "icawinv", "icaweights", "icasphere", "icachansind", "reject")
+_FIELDS = ("trials", "xmin", "icawinv", "icaweights", "icasphere", "icachansind", "reject")
 _ROUNDING = 1e-3  # of the data's size, after sums in single precision
 _ENOUGH_SAMPLES = 2000
 
@@ -23,20 +26,46 @@ def read(path: Path) -> Contents:
 
     fields = read_mat(path, variable_names=["EEG", *_FIELDS])
     fields = {name: value for name, value in fields.get("EEG", fields).items() if name in _FIELDS}
-    try:
-        raw = mne.io.read_raw_eeglab(path)
-    except TypeError:  # it has several trials
-        epochs = mne.read_epochs_eeglab(path)
+    if fields.get("trials", 1) > 1:
+        epochs = _read_trials(path)
         info_points.mend_fiducials(epochs.info, str(path), from_eeglab=True)
         some = np.hstack(epochs.get_data(item=slice(1 + _ENOUGH_SAMPLES // len(epochs.times))))
         # MNE numbers the events itself, so those are no codes.
         return Contents(epochs=epochs, ica=_removed(path, fields, epochs.ch_names, some))
+    raw = mne.io.read_raw_eeglab(path)
     info_points.mend_fiducials(raw.info, str(path), from_eeglab=True)
     ica = _removed(path, fields, raw.ch_names, raw.get_data(stop=min(raw.n_times, _ENOUGH_SAMPLES)))
     if raw.times[-1] < _LONGEST_AVERAGE and (start := float(fields.get("xmin", 0))) < 0:
         log.info(f"{path} has one trial that starts before time zero, which is taken as an average.")
         return Contents([mne.EvokedArray(raw.get_data(), raw.info, start, path.stem)], ica=ica)
     return Contents(raw=raw, ica=ica)
+
+
+def _read_trials(path: Path) -> StreamedTrials:
+    """MNE would load all trials in double precision. So it is shown one sample of each, for the header."""
+    from mne.io.eeglab import eeglab
+
+    eeg = eeglab._check_load_mat(str(path), None, preload=True)
+    stored, shape = eeg.data, (eeg.nbchan, eeg.pnts, eeg.trials)
+    eeg.data, eeg.pnts, eeg.xmax = np.zeros((eeg.nbchan, 1, eeg.trials)), 1, eeg.xmin
+    with patch.object(eeglab, "_check_load_mat", return_value=eeg):
+        header = mne.read_epochs_eeglab(path)
+    size, file = shape[0] * shape[1], None
+    if isinstance(stored, str):
+        file = Path(eeglab._check_eeglab_fname(str(path), stored)).absolute()
+        if file.stat().st_size != 4 * size * shape[2]:
+            raise ValueError(f"{file.name} does not have the size of its {shape[2]} trials")
+    else:
+        stored = np.reshape(stored, shape, order="F")
+
+    def read_trial(trial: int) -> Floats:
+        if file is None:
+            return _MICRO * stored[:, :, trial].astype(float)
+        values = np.fromfile(file, "<f4", size, offset=4 * size * trial)
+        return _MICRO * values.reshape(shape[:2], order="F").astype(float)
+
+    times = header.times[0] + np.arange(shape[1]) / header.info["sfreq"]
+    return StreamedTrials(read_trial, header.info, times, header.events, header.event_id)
 
 
 def _removed(path: Path, fields: dict[str, Any], names: list[str], samples: Floats) -> Removed | None:

@@ -5,7 +5,9 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.io.recordings.contents import Contents
+from eegmeg_fenicsx.io.recordings.trials import named_trials
 
 _MICRO = 1e-6  # the file's times are in microseconds, and its samples in microvolts
 
@@ -31,12 +33,20 @@ def read_mff(path: Path) -> Contents:
     info = mne.read_evokeds_mff(path, segments[0][1]).info
     if len(starts := {_start(segment) for *_, segment in segments}) > 1:
         raise ValueError("its segments start at different times before their events")
-    blocks = [reader.get_physical_samples_from_epoch(reader.epochs[index]) for _, index, _ in segments]
-    data = [np.vstack([block[kind][0] for kind in ("EEG", "PNSData") if kind in block]) for block in blocks]
+    stored = [reader.epochs[index] for _, index, _ in segments]
+
+    def read(trial: int) -> Floats:
+        block = reader.get_physical_samples_from_epoch(stored[trial])
+        return _MICRO * np.vstack(
+            [block[kind][0] for kind in ("EEG", "PNSData") if kind in block], dtype=float
+        )
+
+    if len({each.endTime - each.beginTime for each in stored}) > 1:
+        raise ValueError("its segments differ in length")
     bad = np.concatenate([_bad_channels(segment) for *_, segment in segments]).astype(int)
     info["bads"] = [info["ch_names"][number - 1] for number in np.unique(bad)]
     names = [name for name, *_ in segments]
-    return Contents(epochs=named_trials(_MICRO * np.array(data, float), info, starts.pop(), names))
+    return Contents(epochs=named_trials(read, info, starts.pop(), read(0).shape[1], names))
 
 
 def _start(segment: dict) -> float:

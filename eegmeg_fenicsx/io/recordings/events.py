@@ -100,11 +100,16 @@ def is_bookkeeping(name: str) -> bool:
     return _is_break(name) or name.lower().startswith("bad")
 
 
+def piece_edges(raw: mne.io.BaseRaw) -> Ints:
+    """Return the samples at which the recording starts or was joined, and the one after its end."""
+    onsets = raw.annotations.onset[[_is_break(name) for name in raw.annotations.description]]
+    joints = np.round(onsets * raw.info["sfreq"]).astype(int).clip(raw.first_samp, raw.last_samp + 1)
+    return np.unique([raw.first_samp, *joints, raw.last_samp + 1])
+
+
 def _room(raw: mne.io.BaseRaw, samples: Ints) -> tuple[Ints, Ints]:
     """Count the samples before and after each event, up to where the recording was cut or joined."""
-    onsets = raw.annotations.onset[[_is_break(name) for name in raw.annotations.description]]
-    joints = np.round(onsets * raw.info["sfreq"]).astype(int)
-    starts = np.unique([raw.first_samp, *joints, raw.last_samp + 1])
+    starts = piece_edges(raw)
     piece = np.clip(np.searchsorted(starts, samples, side="right"), 1, len(starts) - 1)
     return samples - starts[piece - 1], starts[piece] - 1 - samples
 

@@ -16,7 +16,8 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.io import units
-from eegmeg_fenicsx.io.recordings.contents import Contents, named_trials
+from eegmeg_fenicsx.io.recordings.contents import Contents
+from eegmeg_fenicsx.io.recordings.trials import named_trials
 from eegmeg_fenicsx.io.sensors.digitization import NOSE_FIRST_TO_RAS, Digitization
 from eegmeg_fenicsx.io.sensors.digitizers import from_named_points
 from eegmeg_fenicsx.io.sensors.info_points import MEG_KINDS, channels, give_positions
@@ -87,7 +88,8 @@ def _read_structure(path: Path, name: str, structure: Structure) -> Contents:
     conditions = ["trials"] * len(data)
     if codes.size and codes.dtype.kind in "iuf":
         conditions = [f"{code:g}" for code in codes.reshape(len(data), -1)[:, 0]]
-    return Contents(epochs=named_trials(data, info, times[0], conditions), points=points)
+    trials = named_trials(lambda trial: np.array(data[trial], float), info, times[0], len(times), conditions)
+    return Contents(epochs=trials, points=points)
 
 
 def _info(

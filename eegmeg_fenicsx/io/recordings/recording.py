@@ -40,11 +40,13 @@ class Recording:
         path: The file, or a word for data in memory.
         info: The channels.
         contents: The data.
+        steps: Sentences on what has been done to them since the file was read.
     """
 
     path: str
     info: mne.Info
     contents: Contents = field(default_factory=Contents)
+    steps: tuple[str, ...] = ()
 
     @property
     def kind(self) -> Literal["averages", "epochs", "continuous"]:

@@ -49,6 +49,23 @@ def streamed(
     return trials
 
 
+def named_trials(
+    read: Callable[[int], Floats], info: mne.Info, start: float, samples: int, names: Sequence[str]
+) -> StreamedTrials:
+    """Return trials of so many samples, with a condition for each distinct name."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names), 1)}
+    events = np.array([[samples * trial, 0, numbers[name]] for trial, name in enumerate(names)])
+    times = (round(start * info["sfreq"]) + np.arange(samples)) / info["sfreq"]
+    return StreamedTrials(read, info.copy(), times, events, numbers)
+
+
+def end_to_end(raw: mne.io.BaseRaw, samples: int, chosen: Sequence[int] | Ints) -> Callable[[int], Floats]:
+    """Return the reader of some of the trials that MNE has put end to end."""
+    return lambda trial: raw.get_data(
+        start=int(samples * chosen[trial]), stop=int(samples * (chosen[trial] + 1))
+    )
+
+
 def batches(epochs: mne.BaseEpochs, names: Sequence[str], rows: Ints | None = None) -> Iterator[Floats]:
     """Yield (trials, channels, times) of all trials or of some `rows`, on these channels, bad or not."""
     picks = [epochs.ch_names.index(name) for name in names]
@@ -60,10 +77,14 @@ def batches(epochs: mne.BaseEpochs, names: Sequence[str], rows: Ints | None = No
 
 def average_of(trials: mne.BaseEpochs) -> mne.Evoked:
     """Average the sensors, and the channels that watch the eyes and the heart."""
-    kinds = trials.get_channel_types()
-    picks = [row for row, kind in enumerate(kinds) if kind in _KEPT_KINDS] or range(len(kinds))
     with mne.use_log_level("error"):
-        return trials.average(list(picks))
+        return trials.average(signal_rows(trials.info))
+
+
+def signal_rows(info: mne.Info) -> list[int]:
+    """Return the sensors, EOG and ECG. Without any, all channels, so that their types can be named."""
+    kinds = info.get_channel_types()
+    return [row for row, kind in enumerate(kinds) if kind in _KEPT_KINDS] or list(range(len(kinds)))
 
 
 class Difference(mne.EvokedArray):

@@ -21,6 +21,7 @@ from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.heads.mri_file import tied_to_mri
+from eegmeg_fenicsx.io.results.foreign_frames import as_the_mri_tells
 from eegmeg_fenicsx.lead_field import LeadField
 
 
@@ -56,6 +57,9 @@ def stored_frames(metadata: Mapping[str, Any]) -> Frames:
 def with_mri(lead: LeadField, mri: PathLike, scalp: Surface | None = None) -> LeadField:
     """Add what the head's MRI tells of its frames. `scalp` is in the mesh's frame. Collective."""
     frames = stored_frames(lead.metadata)
+    if "origin" not in lead.metadata:  # another program made it
+        frames = from_root(lead.comm, lambda: as_the_mri_tells(frames, lead.positions, mri))
+        lead = replace(lead, metadata={**lead.metadata, "frames": frames.to_json()})
     to_mesh = head_to_mesh(lead) if lead.metadata.get("frame") == "head" else np.eye(4)
     in_mesh = frames.moved(to_mesh, UNKNOWN)
     # The mesh's own frame is the one that it reaches by the identity.

@@ -6,8 +6,10 @@ from typing import Self
 
 import mne
 import numpy as np
+from scipy.linalg import orth
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.parallel import summed
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.io.recordings.times import Span, samples
 from eegmeg_fenicsx.io.recordings.trials import batches
@@ -39,6 +41,8 @@ class Prepared:
         band: In Hz, if the data are a band's.
         counts: The trials of the mean that the data are, or of each of the two means that they are the
             difference of. Empty for continuous data.
+        steps: Sentences on the filter and the rejection that the data have been through here.
+        power_ratios: For a band's difference, the first condition's power over the second's in each column.
         epoch_monitors: The EOG as "eyes" and the ECG as "heart", where the recording has them, as
             (channels, times of the epoch). They are averaged and corrected as the data are. Empty for a band.
     """
@@ -59,6 +63,8 @@ class Prepared:
     data_rank: int
     band: Band | None = None
     counts: tuple[int, ...] = ()
+    steps: tuple[str, ...] = ()
+    power_ratios: tuple[float, ...] = ()
     epoch_monitors: dict[str, Floats] = field(default_factory=dict)
 
     @property
@@ -122,11 +128,24 @@ class Prepared:
 
     def rising_patterns(self, power: Floats, dof: float) -> tuple[Floats, Floats]:
         """Return the columns that stand for a covariance on the scale of `noise`, and their noise. Local."""
-        white = self._whitener()
+        white = self.whitener()
         columns, variance = leading_columns(white @ power @ white.T, dof, self.noise_dof, self.data_rank)
         return self.noise @ white.T @ columns, variance * self.noise
 
-    def _whitener(self) -> Floats:
+    def power_ratio_at(self, position: Floats) -> float | None:
+        """Return `power_ratios` for the column that a dipole near the position explains best. Collective."""
+        if not self.power_ratios:
+            return None
+        lead, white = self.lead, self.whitener()
+        nearest = np.linalg.norm(lead.positions - position, axis=1).argmin()
+        is_here = np.arange(len(lead.positions))[lead.owned] == nearest
+        fields = lead.local.reshape(len(lead.local), len(is_here), lead.components)[:, is_here].sum(axis=1)
+        span, columns = orth(white @ summed(lead.comm, fields), 1e-3), white @ self.data
+        return self.power_ratios[
+            np.argmax(np.linalg.norm(span.T @ columns, axis=0) / np.linalg.norm(columns, axis=0))
+        ]
+
+    def whitener(self) -> Floats:
         return whitener(self.noise, len(self.noise), self.whole.get_channel_types())
 
     def _samples(self, span: Span) -> slice:

@@ -1,5 +1,7 @@
 """All that a user may choose about a forward model. This module loads no solver."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -52,3 +54,23 @@ class ForwardOptions:
 
     def _kinds_of_sources(self) -> list[str]:
         return [name for name in ("grid", "cortex", "sources") if getattr(self, name) is not None]
+
+
+def parse_conductivities(text: str) -> dict[str, float]:
+    """Parse TISSUE=S/m pairs, which commas separate."""
+    values = {}
+    for pair in filter(None, map(str.strip, re.split("[,;]", text))):
+        name, _, number = (part.strip() for part in pair.rpartition("="))
+        try:
+            value = float(number) if name else math.nan
+        except ValueError:
+            value = math.nan
+        if name in values or not 0 < value < math.inf:
+            fault = (
+                f"{name} is given twice"
+                if name in values
+                else f"'{pair}' is not a tissue with a value above zero"
+            )
+            raise ValueError(f"{fault}. Write S/m as in brain=0.3,skull=0.006.")
+        values[name] = value
+    return values

@@ -7,14 +7,15 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-from eegmeg_fenicsx.anatomy.frames import SURFACE_RAS, UNKNOWN
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.anatomy.frames import SCANNER_RAS, SURFACE_RAS, UNKNOWN
+from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.sources.cortex import thinned
 from eegmeg_fenicsx.forward.sources.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.sources.raviart_thomas import RaviartThomasSources
+from eegmeg_fenicsx.head.locate import OUTSIDE, locate
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces, folder_with_cortex
 from eegmeg_fenicsx.io.reading import concerning
@@ -23,6 +24,7 @@ from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.placement import Placement
 
 _SKULL_MARGIN = 0.005
+_STRAYS = 0.02  # of the sources; so many more outside their tissue tell nothing
 
 type Sources = DipoleSources | RaviartThomasSources
 
@@ -77,7 +79,7 @@ def _chosen(head: HeadModel, options: ForwardOptions) -> Sources:
 
 
 def _to_mesh(spaces: mne.SourceSpaces, head: HeadModel, placement: Placement, label: str) -> Floats:
-    """Return the transform of MNE's source spaces, which are in the head frame or in surface RAS."""
+    """Return the transform of MNE's source spaces, which are in the head frame or in the MRI's."""
     theirs, ours = (
         spaces[0].get("subject_his_id"),
         "fsaverage" if head.origin.kind == "template" else head.origin.subject,
@@ -88,7 +90,7 @@ def _to_mesh(spaces: mne.SourceSpaces, head: HeadModel, placement: Placement, la
     if spaces[0]["coord_frame"] == FIFF.FIFFV_COORD_HEAD:
         return placement.head_to_mesh
     if (to_surface := head.frames.matrix(SURFACE_RAS)) is not None:
-        return np.linalg.inv(to_surface)
+        return _likelier_reading(source_spaces.used(spaces, "rr"), head, np.linalg.inv(to_surface), label)
     if head.frames.own != UNKNOWN:
         warn(
             f"No transform is known from the frame of {label} (surface RAS) to the head's "
@@ -96,3 +98,17 @@ def _to_mesh(spaces: mne.SourceSpaces, head: HeadModel, placement: Placement, la
             "Give the head's MRI with --mri."
         )
     return np.eye(4)
+
+
+def _likelier_reading(points: Floats, head: HeadModel, from_surface: Floats, label: str) -> Floats:
+    """By the MRI's frame MNE means surface RAS, and SimNIBS scanner RAS. The source tissue tells which."""
+    if (to_scanner := head.frames.matrix(SCANNER_RAS)) is None or not len(points):
+        return from_surface
+    readings = from_surface, np.linalg.inv(to_scanner)
+    as_surface, as_scanner = (
+        np.mean(locate(head, transformed(each, points), head.source_cells()) == OUTSIDE) for each in readings
+    )
+    if as_surface <= 1.5 * as_scanner + _STRAYS:
+        return from_surface
+    log.info(f"{label} fits the head in scanner RAS, as SimNIBS writes it, and not in surface RAS.")
+    return readings[1]

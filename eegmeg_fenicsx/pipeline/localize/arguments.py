@@ -1,13 +1,13 @@
 """The arguments that `localize`, `area_signals` and `study` share. Nothing here communicates."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
+from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions, parse_conductivities
 from eegmeg_fenicsx.pipeline.localize.lead_fields import refuse_unused
 
 DEFAULT_HEAD = "mni152"
@@ -17,8 +17,14 @@ def forward_options(given: dict[str, Any], function: str = "localize") -> Forwar
     if unknown := given.keys() - vars(ForwardOptions()).keys():
         raise TypeError(f"{function} has no option '{min(unknown)}'. See help({function}).")
     options = ForwardOptions(**{name: os.fspath(it) if is_path(it) else it for name, it in given.items()})
+    conductivity = given.get("conductivity") or {}
+    if not isinstance(conductivity, Mapping):  # the command's text, once or repeated
+        conductivity = parse_conductivities(",".join(map(str, as_list(conductivity))))
+    labels = given.get("labels")
     return replace(
         options,
+        conductivity=conductivity,
+        labels=",".join(map(str, as_list(labels))) if is_list(labels) else labels,
         markers=tuple(map(os.fspath, as_list(options.markers))),
         source_tissue=tuple(as_list(options.source_tissue)),
     )

@@ -7,39 +7,40 @@ import mne
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.atlases import Atlas
+from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.cautions import muted
-from eegmeg_fenicsx.pipeline.data.matching import selection
-from eegmeg_fenicsx.pipeline.data.noise.scatter import Scatter
-from eegmeg_fenicsx.pipeline.data.noise.sources import bads_of, measure_noise
-from eegmeg_fenicsx.pipeline.data.signals.band import take_band
-from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, take_response
+from eegmeg_fenicsx.core.memory import require_memory
+from eegmeg_fenicsx.io.recordings.times import OpenSpan
+from eegmeg_fenicsx.pipeline.data.given import Given
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import seen_from
 from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
 
+_SMALL_BRAIN = 5e-4  # m³
+_FEW_LOCATIONS = 1000
+_DATA_COPIES, _CURRENT_COPIES = 8, 2
+
+
+def require_room_for_window(
+    raw: mne.io.BaseRaw | None, window: OpenSpan | None, lead_field: Any, options: ForwardOptions
+) -> None:
+    """Refuse a window of continuous data that cannot fit, even with fewer sources than there will be."""
+    if raw is None or window is None or np.array(window, object).shape != (2,):
+        return
+    end = raw.times[-1] if window[1] is None else min(window[1], raw.times[-1])
+    seconds, grid = end - max(window[0] or 0, 0), options.with_default_sources().grid
+    locations = _SMALL_BRAIN / grid**3 if lead_field is None and grid else _FEW_LOCATIONS
+    values = _DATA_COPIES * raw.info["nchan"] + _CURRENT_COPIES * 3 * locations
+    remedy = "Give a shorter --window. For ongoing activity, give --band."
+    require_memory(
+        MPI.COMM_SELF, 8 * values * seconds * raw.info["sfreq"], f"A window of {seconds:,.0f} s", remedy
+    )
+
 
 def require_usable_data(contrast: Contrast, modelled: Sequence[str], choices: Mapping[str, Any]) -> None:
     """Take the first steps of `prepare`, with its `choices`, on the `modelled` channels."""
-    trials = contrast.trials
-    groups = [trials] if isinstance(trials, mne.BaseEpochs) else list(trials or ())
-    noise, spans = choices["noise"], (contrast.window, contrast.baseline)
-    whole: Any = (
-        contrast.raw if choices["band"] is not None and contrast.raw is not None else contrast.average
-    )
-    info = (whole if contrast.average is None else contrast.average).info
     with muted():
-        bads = {*info["bads"], *selection.spelled_as_recorded(choices["bads"], info), *bads_of(noise, info)}
-        names = selection.good_channels(info, bads, modelled, choices["only"])
-        if choices["band"] is not None:
-            take_band(names, groups or [whole], choices["band"], spans, noise)
-            return
-        options = {"stimulus_locked": contrast.stimulus_locked, "remove_offset": True}
-        response = take_response(names, contrast.average, groups, contrast.raw, spans, **options)
-        covered = measure_noise(noise, response, info, Scatter(names, np.eye(len(names)))).scatter.names
-        names = selection.without(
-            names, set(names) - set(covered), "are not in the covariance", "Give this recording's covariance."
-        )
-        selection.require_finite(RECORDING, names, response.pick(names).epoch[:, response.window])
+        Given(**contrast.given, **choices).rehearse(modelled)
 
 
 def require_reachable_atlas(atlas: Atlas, head: Sequence[str], options: ForwardOptions) -> None:

@@ -1,7 +1,7 @@
 """The job of `eegmeg localize`: read, get a lead field, localize each response, and write."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.inputs import as_ica, as_noise
 from eegmeg_fenicsx.pipeline.data.prepare import prepare
+from eegmeg_fenicsx.pipeline.data.signals.filtered import filtered
 from eegmeg_fenicsx.pipeline.localize import lead_fields
 from eegmeg_fenicsx.pipeline.localize.arguments import (
     as_list,
@@ -31,7 +32,11 @@ from eegmeg_fenicsx.pipeline.localize.arguments import (
 )
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_atlas
 from eegmeg_fenicsx.pipeline.localize.contrasts import take_contrasts
-from eegmeg_fenicsx.pipeline.localize.early_checks import require_reachable_atlas, require_usable_data
+from eegmeg_fenicsx.pipeline.localize.early_checks import (
+    require_reachable_atlas,
+    require_room_for_window,
+    require_usable_data,
+)
 from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, localize_contrast
 from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localizations
 from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
@@ -54,6 +59,8 @@ def localize(
     compare: PathLike | None = None,
     baseline: OpenSpan | None = None,
     band: tuple[float, float] | None = None,
+    filter: tuple[float | None, float | None] | None = None,
+    reject: bool | Mapping[str, float] = False,
     bads: Sequence[str] = (),
     cov: PathLike | mne.Covariance | mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw | None = None,
     ica: Any = None,
@@ -78,7 +85,7 @@ def localize(
     Args:
         recording: A file that MNE reads, or averages, epochs or continuous data.
         condition: The name or event code of the response, or a list of them.
-        difference: Also localize the first condition minus each other one.
+        difference: Also localize the first condition minus each other one. For a band, its rises and falls.
         window: The times to localize; by default, from the stimulus on. None is an end of the data.
         peak: Narrow the window to the strongest response in it.
         each: Localize every event of the condition by itself, group the events by their sources, and localize
@@ -86,6 +93,8 @@ def localize(
         compare: A lesion or a resection to measure the sources against: a volume, or a table of points.
         baseline: The times that give the offset and the noise; by default, those before the stimulus.
         band: Localize the rhythm between these frequencies in Hz, instead of an average.
+        filter: First pass only the frequencies between these two in Hz. An end of 0 or None is open.
+        reject: Leave out trials of unusual amplitude, or those above limits such as `{"eeg": 150e-6}`.
         bads: Channels to leave out, besides those that the recording marks.
         cov: The noise covariance of single trials, a recording of noise, or the file of either.
         ica: The `mne.preprocessing.ICA` that cleaned the recording, or its file.
@@ -133,8 +142,12 @@ def localize(
             )
             if each:
                 window, baseline = event_spans(opened, conditions, window, baseline)
-            contrasts = take_contrasts(opened, conditions, (window, baseline), difference, band is not None)
+            if band is None:
+                require_room_for_window(opened.raw, window, lead_field, options)
             noise, ica = as_noise(cov), as_ica(ica) or opened.contents.ica
+            opened = opened if filter is None else filtered(opened, filter, noise)
+            spans, rhythm = (window, baseline), band is not None
+            contrasts = take_contrasts(opened, conditions, spans, difference, rhythm, reject, as_list(bads))
             if cov is None and band is None:
                 noise = opened.noise
             areas = given_atlas(atlas)
@@ -174,16 +187,7 @@ def localize(
             log.info(f"\nLocalizing '{contrast.label}'.")
         with collected() as warnings:
             with concerning(*files):
-                prepared = prepare(
-                    lead,
-                    contrast.average,
-                    trials=contrast.trials,
-                    raw=contrast.raw,
-                    stimulus_locked=contrast.stimulus_locked,
-                    window=contrast.window,
-                    baseline=contrast.baseline,
-                    **choices,
-                )
+                prepared = prepare(lead, **contrast.given, **choices)
             if peak:
                 prepared = prepared.within(strongest_window(prepared))
                 start, end = 1e3 * prepared.times[[0, -1]]
@@ -210,9 +214,8 @@ def _check_choices(method: Method, conditions: list[str], difference: bool, peak
     resolve_uncertainty(method.uncertainty, {}, own_prior=False)
     if difference and len(conditions) < 2:
         raise ValueError("--difference needs two conditions or more. Repeat --condition.")
-    if band is not None and (peak or difference):
-        flag = "--peak" if peak else "--difference"
-        raise ValueError(f"{flag} is for averages, and --band for rhythms. Leave one out.")
+    if band is not None and peak:
+        raise ValueError("--peak is for averages, and --band for rhythms. Leave one out.")
     if method.distributed and method.sample:
         raise ValueError("--sample looks for a few focal sources, and --distributed does not. Leave one out.")
 

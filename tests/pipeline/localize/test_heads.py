@@ -60,7 +60,8 @@ def study(tmp_path_factory, egg_mesh, comm):
         ("egg", {"size": voxel_head.SIZE}, "aparc+aseg.mgz"),
         (
             "labels.nii.gz",
-            {"size": voxel_head.SIZE, "labels": "10=white,20=grey,30=csf,40=skull,50=scalp"},
+            {"size": voxel_head.SIZE, "labels": "10=white,20=grey,30=csf,40=skull,50=scalp"}
+            | {"conductivity": "skull=0.008"},
             "AAL",
         ),
         (made_up_person.SURFACES, {"size": user_files.SIZE}, "AAL"),

@@ -1,5 +1,8 @@
-"""Signs that data or their noise are not what they are taken for: wrong units, and offsets."""
+"""Signs that data or their noise are not what they are taken for: wrong units, offsets and drift."""
 
+from collections.abc import Iterator
+
+import mne
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
@@ -20,6 +23,9 @@ _LIMITS = {
 _OTHER_SCALE = 30  # between the deviations of a covariance and of the baseline; trial counts do not err so
 _STANDS_OUT = 25  # times the noise's power
 _BEYOND_ONE_SAMPLE = 3  # a margin for a covariance that was itself measured without the slowest noise
+_AGAINST_DRIFT = 0.05  # Hz. An amplifier's own high-pass is lower, and leaves the drift.
+_SHOWS_A_SLOPE = 20  # independent samples. Fewer follow a line by chance.
+_DRIFTING = 0.3  # of the variance, in a straight line. A random walk has 0.6, and 1/f noise about 0.1.
 _ROUGH = 0.2  # of a pattern's power in the half of the directions where sources put next to none
 
 
@@ -78,18 +84,43 @@ def _offset_in_baseline(response: Response, noise: Floats, space: Subspace) -> f
 
 def _rough_offset(response: Response, noise: Floats, space: Subspace, brain: Floats) -> float:
     """Return the same for the part of the epoch's mean that sources hardly reach."""
+    for epoch, rough, expected in _rough_parts(response, noise, space, brain):
+        power, in_all = (np.sum(np.abs(each.mean(axis=1)) ** 2) for each in (rough, epoch))
+        varying = np.sum(np.abs(centred(rough)) ** 2) / epoch.shape[1]
+        if power > max(_STANDS_OUT * max(varying, expected), _ROUGH * in_all):
+            return float(np.sqrt(power / expected))
+    return 0.0
+
+
+def warn_of_drift(response: Response, noise: Floats, space: Subspace, brain: Floats, info: mne.Info) -> bool:
+    """Warn of unfiltered data whose channels each follow a slope. A slow response is smooth over the head."""
+    times = response.times
+    if info["highpass"] >= _AGAINST_DRIFT or 2 * info["lowpass"] * (times[-1] - times[0]) < _SHOWS_A_SLOPE:
+        return False
+    ramp = centred(times) / np.linalg.norm(centred(times))
+    for epoch, rough, expected in _rough_parts(response, noise, space, brain):
+        slope, in_all = (np.sum(np.abs(each @ ramp) ** 2) for each in (rough, epoch))
+        varying = np.sum(np.abs(centred(rough)) ** 2)
+        if slope > max(_DRIFTING * varying, _ROUGH * in_all, expected * len(times) / 2):
+            warn(
+                "The channels drift, and the recording declares no high-pass filter. Drift grows away from "
+                "the baseline, and hides or imitates sources. Give the continuous recording with "
+                "--filter 0.5 40 (in Python, filter=(0.5, 40)), or 0.1 in place of 0.5 for slow responses."
+            )
+            return True
+    return False
+
+
+def _rough_parts(
+    response: Response, noise: Floats, space: Subspace, brain: Floats
+) -> Iterator[tuple[Floats, Floats, float]]:
+    """Yield each group of sensors' epoch, its part that sources hardly reach, and the noise's power there."""
     for group in space.groups():
         own = Subspace.whole(space.kinds[group].tolist(), space.units[group] ** 2)
         block = np.ix_(group, group)
         epoch = np.nan_to_num(space.projector[group] @ response.epoch) / own.units[:, None]
         rough = np.linalg.eigh(own.scaled(brain[block]))[1][:, : group.sum() // 2]
-        mean = epoch.mean(axis=1)
-        power = np.sum(np.abs(rough.T @ mean) ** 2)
-        varying = np.sum(np.abs(rough.T @ centred(epoch)) ** 2) / epoch.shape[1]
-        expected = np.vdot(rough, own.scaled(noise[block]) @ rough)
-        if power > max(_STANDS_OUT * max(varying, expected), _ROUGH * np.sum(np.abs(mean) ** 2)):
-            return float(np.sqrt(power / expected))
-    return 0.0
+        yield epoch, rough.T @ epoch, float(np.vdot(rough, own.scaled(noise[block]) @ rough))
 
 
 def _deviation_without_interference(covariance: Floats) -> float:

@@ -20,6 +20,7 @@ from eegmeg_fenicsx.pipeline.data.noise.sources import (
     recorded_noise,
 )
 from eegmeg_fenicsx.pipeline.data.signals.filtering import settling_time, zero_phase_filter
+from eegmeg_fenicsx.pipeline.data.signals.power_change import Blocks
 from eegmeg_fenicsx.pipeline.data.signals.response import Response, ends, values_of, window_and_baseline
 
 type Band = tuple[float, float]
@@ -27,18 +28,23 @@ type Stretch = tuple[Floats, slice]  # samples, and the part of them that counts
 
 _ORDER = 4  # of the Butterworth filter, which runs both ways
 _CHUNK = 20.0  # s of continuous data that are filtered at once
+_FEWEST_BLOCKS, _USUAL_BLOCKS = 10, 60  # to shuffle: of each condition, and of both
 _GAP = 0.25  # between the band and its neighbours, relative to its width
 
 
 @dataclass(frozen=True, eq=False)
 class Rhythm:
-    """A band's covariance in the window, its noise, and its strongest stretch as a response."""
+    """A band's covariance in the window, its noise, and its strongest stretch as a response.
+
+    For the difference of two conditions, both the power and the noise are those of all their `blocks`.
+    """
 
     power: Scatter
     noise: MeasuredNoise
     response: Response
     window: Span
     band: Band
+    blocks: Blocks | None = None
 
 
 def take_band(
@@ -48,7 +54,10 @@ def take_band(
     spans: tuple[Span | None, Span | None],
     noise: NoiseSource | None,
 ) -> Rhythm:
-    """Measure the band in a Raw, an Evoked or some Epochs. `spans` are the window and the baseline."""
+    """Measure the band in a Raw, an Evoked or Epochs, or its change between two Epochs.
+
+    `spans` are the window and the baseline.
+    """
     first, info = sources[0], sources[0].info
     rate, width = info["sfreq"], band[1] - band[0]
     if not 0 < band[0] < band[1] < rate / 2:
@@ -76,7 +85,11 @@ def take_band(
             before = slice(0, before.stop)  # a file's baseline is for offsets, and a rhythm needs more time
         if (before.stop - before.start) / rate * width < 1:
             before = None  # too short to tell the band from its neighbours
-    if noise is not None and not isinstance(noise, mne.Covariance):
+    blocks = _blocks(names, sources, window, band) if len(sources) == 2 else None
+    if blocks is not None:
+        origin = "The noise is how the band varies between the trials of both conditions"
+        measured, before = MeasuredNoise(blocks.pooled, origin), None
+    elif noise is not None and not isinstance(noise, mne.Covariance):
         covered, pieces, what = recorded_noise(noise, names, info)
         if band[1] >= noise.info["sfreq"] / 2:
             raise ValueError(
@@ -102,7 +115,7 @@ def take_band(
     seen = measure(names, np.nan_to_num(centred(raw_samples[None, :, :ENOUGH_SAMPLES])))
     shown = times[start % len(times) :][: epoch.shape[1]]
     response = Response(names, epoch[:, : len(shown)], shown, slice(None), baseline, True, 1, seen)
-    return Rhythm(power, measured, response, ends(times), band)
+    return Rhythm(power, measured, response, ends(times), band, blocks)
 
 
 def _stretches(source: Any, names: list[str], part: slice, margin: float) -> Iterator[Stretch]:
@@ -142,6 +155,27 @@ def _band_power(
     if not count:
         raise ValueError("all of the window or of the baseline is marked as bad. Give other times.")
     return Scatter(names, total / count, dof, dof), strongest
+
+
+def _blocks(names: list[str], conditions: Sequence[mne.BaseEpochs], window: slice, band: Band) -> Blocks:
+    """Sum the band's products over runs of trials. Few trials are cut into parts instead."""
+    rate, width, length = conditions[0].info["sfreq"], band[1] - band[0], window.stop - window.start
+    fewest, trials = min(map(len, conditions)), sum(map(len, conditions))
+    parts = max(min(-(-_FEWEST_BLOCKS // fewest), int(length / rate * width / 2)), 1)
+    if parts * fewest < _FEWEST_BLOCKS / 2:
+        raise ValueError(f"a condition has only {fewest} trials, too few to compare its power. Give more.")
+    run = max(min(parts * trials // _USUAL_BLOCKS, parts * fewest // _FEWEST_BLOCKS), 1)
+    bandpass = zero_phase_filter(_ORDER, (band[0], band[1]), "bandpass", rate)
+    numbers = [parts * len(each) // run for each in conditions]
+    sums, counts = np.zeros((sum(numbers), len(names), len(names))), np.zeros(sum(numbers))
+    for each, number, start in zip(conditions, numbers, (0, numbers[0]), strict=True):
+        passed = (bandpass(centred(trial))[:, window] for batch in batches(each, names) for trial in batch)
+        for index, piece in enumerate(part for whole in passed for part in np.array_split(whole, parts, 1)):
+            block = start + index * number // (parts * len(each))
+            sums[block] += (piece @ piece.conj().T).real
+            counts[block] += piece.shape[1]
+    is_first = np.arange(len(sums)) < numbers[0]
+    return Blocks(names, sums, counts, is_first, trials * max(2 * width * length / rate, 1))
 
 
 def _neighbours(band: Band, info: mne.Info) -> Iterator[Band]:
