@@ -35,6 +35,7 @@ from .io.results.transfer_file import read_transfer as read_transfer
 from .lead_field import LeadField as LeadField
 from .pipeline.forward.forward_model import fit_template as fit_template
 from .pipeline.forward.forward_model import make_forward as make_forward
+from .pipeline.heads.from_t1 import segment as segment
 from .pipeline.heads.read import read_head as read_head
 from .pipeline.localize.job import localize as localize
 from .pipeline.maps.signals import area_signals as area_signals

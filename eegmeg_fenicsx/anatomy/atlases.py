@@ -27,6 +27,7 @@ class Atlas:
         frame: The frame of those metres.
         areas: By number.
         credit: Who made it, for a paper's methods.
+        warped: The frames of the points, if they reach the atlas through a warp that `affine` leaves out.
     """
 
     name: str
@@ -35,19 +36,24 @@ class Atlas:
     frame: str
     areas: Mapping[int, Area]
     credit: str = ""
+    warped: Frames | None = None
 
     def seen_from(self, frames: Frames) -> Self | None:
         """Return the atlas for points in `frames.own`, or None if no transform leads from there to here."""
         matrix = frames.matrix(self.frame)
         if matrix is None:
             return None
-        return replace(self, affine=np.linalg.inv(matrix) @ self.affine, frame=frames.own)
+        warped = frames if self.frame == MNI and frames.warp is not None else self.warped
+        return replace(self, affine=np.linalg.inv(matrix) @ self.affine, frame=frames.own, warped=warped)
 
     def nearest(self, points: Floats) -> tuple[Ints, Floats]:
         """Return the number of each point's area, or of the nearest within `REACH`, and the distance to it.
 
         They are 0 and infinite where there is none. Distances are between the voxels' centres.
         """
+        if self.warped is not None:
+            mni = np.asarray(self.warped.convert(points, MNI))
+            points = transformed(np.linalg.inv(self.warped.known[MNI]), mni)
         starts = np.rint(transformed(np.linalg.inv(self.affine), points)).astype(np.int64)
         numbers = self._numbers_at(starts)
         distances = np.where(numbers > 0, 0.0, np.inf)

@@ -30,6 +30,7 @@ _BOX_SLACK = 1.5
 # How far its brain reaches to the left, back, right, front and top. A head that was only turned and
 # shifted into that box is about a tenth smaller, and so misses some of these by more than the slack.
 _MNI_BRAIN, _BRAIN_SLACK = (-69, -104, 69, 70, 77), 5
+BRAIN_CENTRE, BRAIN_RADII = np.array([0, -0.018, 0.014]), np.array([0.068, 0.085, 0.064])
 # FreeSurfer's voxel axes run to the left, down and forward.
 _FREESURFER_AXES = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 
@@ -108,11 +109,20 @@ def fiducials_from_mni(frames: Frames) -> Floats | None:
     return transformed(np.linalg.inv(to_mni) @ MNI305_TO_MNI152, fsaverage_fiducials())
 
 
-def is_mni152(geometry: MriGeometry, brain: Floats) -> bool:
-    """Tell whether a volume has the box of an MNI152 template, and points of a brain with its extent."""
-    ends = transformed(geometry.affine, np.array([[0, 0, 0], np.subtract(geometry.shape, 1)], np.float64))
-    box = 1e3 * np.sort(ends, axis=0)
-    if not any(np.abs(box - standard).max() <= _BOX_SLACK for standard in _MNI_BOXES) or not len(brain):
+def mni_brain_points() -> Floats:
+    """Return a lattice of points in an ellipsoid that holds most of MNI152's brain and little else."""
+    lattice = np.indices((15, 15, 15)).reshape(3, -1).T / 7 - 1
+    return BRAIN_CENTRE + BRAIN_RADII * lattice[np.linalg.norm(lattice, axis=1) < 1]
+
+
+def has_mni_extent(brain: Floats) -> bool:
+    """Tell whether the points of a brain reach as far as MNI152's."""
+    if not len(brain):
         return False
     low, high = 1e3 * np.quantile(brain, [0.001, 0.999], axis=0)
     return bool(np.abs(np.concatenate([low[:2], high]) - _MNI_BRAIN).max() <= _BRAIN_SLACK)
+
+
+def has_mni_box(geometry: MriGeometry) -> bool:
+    ends = transformed(geometry.affine, np.array([[0, 0, 0], np.subtract(geometry.shape, 1)], np.float64))
+    return any(np.abs(1e3 * np.sort(ends, axis=0) - standard).max() <= _BOX_SLACK for standard in _MNI_BOXES)

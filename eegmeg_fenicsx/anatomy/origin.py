@@ -15,6 +15,8 @@ class Origin:
         parcellation: The absolute path of the person's own label volume of brain areas.
         subject: FreeSurfer's name for the person.
         estimated_fiducials: Whether a person's fiducials come from their MNI transform, not from marks.
+        poor_fit: Whether the head was made from a T1 that the template fits poorly.
+        picture: The absolute path of a PNG of its tissues over that T1.
     """
 
     kind: Literal["template", "shells", "tissues", "unknown"] = "unknown"
@@ -23,3 +25,5 @@ class Origin:
     parcellation: str | None = None
     subject: str | None = None
     estimated_fiducials: bool = False
+    poor_fit: bool = False
+    picture: str | None = None

@@ -11,6 +11,7 @@ from eegmeg_fenicsx.cli.forward import forward
 from eegmeg_fenicsx.cli.localize import localize
 from eegmeg_fenicsx.cli.mesh import mesh
 from eegmeg_fenicsx.cli.process import run
+from eegmeg_fenicsx.cli.segment import segment
 from eegmeg_fenicsx.cli.signals import signals
 
 app = typer.Typer(
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (localize, signals, forward, check, mesh, demo):
+for command in (localize, signals, forward, check, segment, mesh, demo):
     app.command()(command)
 
 

@@ -13,8 +13,8 @@ def positive(value: float | None) -> float | None:
 
 
 HEAD_HELP = (
-    "'mni152', 'template', a FreeSurfer subject's or SimNIBS m2m folder, a label volume, tissue probability "
-    "maps, one mesh, one BEM file, or surfaces."
+    "'mni152', 'template', a T1, a folder from eegmeg segment, FreeSurfer or SimNIBS, a label volume, tissue "
+    "probability maps, one mesh, one BEM file, or surfaces."
 )
 Head = Annotated[list[str], typer.Argument(metavar="HEAD...", help=HEAD_HELP, show_default=False)]
 Size = Annotated[

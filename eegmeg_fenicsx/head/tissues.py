@@ -89,9 +89,17 @@ def simnibs_names(mesh: TetMesh) -> dict[int, str]:
     return simnibs_names_of(np.unique(mesh.tags).tolist()) if len(tags) > 1 and tags[-1] == 5 else {}
 
 
+def simnibs_numbering(tags: Iterable[int]) -> dict[int, str]:
+    """Return SimNIBS's names. Version 3, whose skull is one tissue, has air where 4 has cartilage and fat."""
+    present = set(tags)
+    is_version_3 = 4 in present and not present & {7, 8}
+    return SIMNIBS_NAMES | dict.fromkeys((11, 12), AIR) if is_version_3 else SIMNIBS_NAMES
+
+
 def simnibs_names_of(tags: Iterable[int]) -> dict[int, str]:
     """Return SimNIBS's names for these tags, or none if they cannot be its own."""
-    present, known = set(tags), SIMNIBS_NAMES | _ELECTRODE_NAMES
+    present = set(tags)
+    known = simnibs_numbering(present) | _ELECTRODE_NAMES
     # Its users add tissues such as lesions to a whole head, under numbers of their own.
     if (
         present <= SIMNIBS_NAMES.keys()

@@ -3,12 +3,15 @@
 import csv
 import re
 from pathlib import Path
+from statistics import median
 
 from eegmeg_fenicsx.io.reading import reading
 from eegmeg_fenicsx.io.text import UNDECODED, read_text
 
 _NAME_COLUMNS = ("name", "label", "region", "roi name", "area")
 _NUMBER_COLUMNS = ("index", "id", "number", "value", "roi label", "label")
+_LONGEST_CODE = 6
+_COLOUR = re.compile(r"#[\da-fA-F]{6,8}")
 _WHOLE = re.compile(r"(\d+)([.,]0*)?", re.ASCII)
 # A colour, or the code that MRIcron's tables give after the name.
 _AFTER_THE_NAME = re.compile(r"(\s+[\d.]+){3,}\s*$|(?<=_[LR])\s+\d+\s*$")
@@ -24,7 +27,7 @@ def read_area_names(path: Path) -> dict[int, str]:
         spaced = _pairs([_AFTER_THE_NAME.sub("", line).split(maxsplit=1) for line in lines])
         names: dict[int, str] = {}
         # Of equally good readings the first wins, since spaces also stand within names.
-        for number, name in max(*delimited, spaced, key=len):
+        for number, name in max(*delimited, spaced, _pairs([line.split() for line in lines]), key=len):
             if UNDECODED in name:
                 raise ValueError(f"the name of area {number} is not in UTF-8")
             if names.setdefault(number, name) != name:
@@ -51,9 +54,23 @@ def _columns(rows: list[list[str]]) -> tuple[int, int]:
         numbers = [column for column, cell in enumerate(row) if _WHOLE.fullmatch(cell)]
         words = [column for column, cell in enumerate(row) if re.search(r"[^\W\d]", cell)]
         if numbers and words:
-            return numbers[0], words[0]
+            return numbers[0], _spelled_out(rows, words)
         for name in (titles.index(title) for title in _NAME_COLUMNS if title in titles):
             for number in (titles.index(title) for title in _NUMBER_COLUMNS if title in titles):
                 if number != name:
                     return number, name
     return 0, 1
+
+
+def _spelled_out(rows: list[list[str]], columns: list[int]) -> int:
+    """Pass over a first column of short codes, if a later one has a longer name for each area."""
+    cells = {column: [row[column] for row in rows if len(row) > columns[-1]] for column in columns}
+    lengths = {column: median(map(len, each)) for column, each in cells.items()}
+    if lengths[columns[0]] > _LONGEST_CODE:
+        return columns[0]
+    names = (
+        column
+        for column, each in cells.items()
+        if lengths[column] > _LONGEST_CODE and len(set(each)) == len(each) and not _COLOUR.fullmatch(each[-1])
+    )
+    return next(names, columns[0])

@@ -9,6 +9,7 @@ import nibabel
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.area_names import Area, holds_sources, plain_area
+from eegmeg_fenicsx.anatomy.atlas_checks import require_sides
 from eegmeg_fenicsx.anatomy.atlases import Atlas
 from eegmeg_fenicsx.anatomy.brain_stem import with_brain_stem
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS
@@ -16,13 +17,16 @@ from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.io.area_table import read_area_names
 from eegmeg_fenicsx.io.atomic import PathLike
-from eegmeg_fenicsx.io.reading import FileError, reading, suffix
+from eegmeg_fenicsx.io.reading import FileError, concerning, reading, suffix
 
 STANDARD = "aal"
 _METRES = np.diag([1e-3, 1e-3, 1e-3, 1])
 _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".nii.txt", "_LUT.txt", "_labels.txt", ".lut")
 _FREESURFERS_OWN = re.compile(r"aparc(\.a2009s|\.DKTatlas\w*)?\+?aseg|wmparc|(?<![+\w])aseg", re.IGNORECASE)
 _FIRST_OF_THE_CORTEX = 1000  # among FreeSurfer's numbers
+_FIRST_OF_DESTRIEUX = 11100
+_NOT_IN_DKT = {1001, 1032, 1033, 2001, 2032, 2033}  # the banks of the temporal sulcus, and two poles
+_MNI_IN_A_NAME = re.compile(r"(?<![A-Za-z])(?i:mni)|(?<!SI)MNI")  # but not in "simnibs"
 _SCANNER_CODE, _MNI_CODE = 1, 4  # what a NIfTI header says of its frame
 # The lowest corners, in mm, of the grids of FSL and MRIcron, of ICBM 2009a and 2009c, and of SPM.
 _MNI_CORNERS = np.array([[-90, -126, -72], [-98, -134, -72], [-96, -132, -78], [-78, -112, -70]])
@@ -60,8 +64,19 @@ def read_atlas(path: PathLike, *, personal: bool = False) -> Atlas:
     if not areas:
         raise ValueError(f"The atlas {path} has no area of grey matter. {remedy}")
     frame = SCANNER_RAS if personal else frame_of(image, path)
-    credit = "Desikan and others, 2006" if path.name.startswith("aparc+aseg") else ""
-    return Atlas(path.name, voxels, _METRES @ image.affine, frame, areas, credit)
+    atlas = Atlas(path.name, voxels, _METRES @ image.affine, frame, areas, _credit(path, numbers))
+    with concerning(path):
+        require_sides(atlas, 0.0 if frame == MNI and _on_a_standard_grid(image.affine, image.shape) else None)
+    return atlas
+
+
+def _credit(path: Path, numbers: list[int]) -> str:
+    """Go by the numbers, since FastSurfer gives its DKT atlas the name of FreeSurfer's own."""
+    if "aparc" not in path.name or max(numbers) < _FIRST_OF_THE_CORTEX or _table_beside(path):
+        return ""
+    if max(numbers) > _FIRST_OF_DESTRIEUX:
+        return "Destrieux and others, 2010"
+    return "Klein and Tourville, 2012" if _NOT_IN_DKT.isdisjoint(numbers) else "Desikan and others, 2006"
 
 
 def _names_of(path: Path, numbers: list[int]) -> dict[int, str]:
@@ -119,9 +134,11 @@ def _frame_code(image: Any) -> int:
 
 
 def frame_of(image: Any, path: Path) -> str:
-    if "mni" in path.name.lower():
+    if "space-T1w" in path.name:
+        return SCANNER_RAS
+    if _MNI_IN_A_NAME.search(path.name):
         return MNI
-    if isinstance(image, nibabel.MGHImage) or "space-T1w" in path.name:
+    if isinstance(image, nibabel.MGHImage):
         return SCANNER_RAS
     if _frame_code(image) == _MNI_CODE or _on_a_standard_grid(image.affine, image.shape):
         return MNI

@@ -3,18 +3,22 @@
 from itertools import product
 
 import numpy as np
+import scipy
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.geometry import LabelVolume
 from eegmeg_fenicsx.head.meshing.surface_checks import place
+from eegmeg_fenicsx.head.volumes.shells import GREY, WHITE
 
 # The spinal cord and the brain stem are cut in every head, over 4 cm² at most.
 _LARGEST_CUT = 10e-4
 # Of the surface of the brain and its fluid. A cut through the whole brain lays bare less.
 _MOST_FACING_AIR = 0.3
 _BRAIN_SIZES = (0.2e-3, 3.5e-3)  # m³: from below a newborn's to well above any adult's
+# Under a third of real white matter lies deeper than a fold, and most of a phantom's does.
+_FOLD, _MOST_DEEP = 0.005, 0.4
 
 
 def require_whole_head(volume: LabelVolume, contacts: Floats) -> None:
@@ -90,3 +94,14 @@ def _largest_patch(
     patches = [(places[np.isin(seen, tags) & (places[:, 2] > lowest)], face) for seen, places, face in views]
     places, face = max(patches, key=lambda patch: len(patch[0]) * patch[1])
     return len(places) * face, place(np.median(places, axis=0)) if len(places) else ""
+
+
+def has_folded_brain(volume: LabelVolume) -> bool:
+    """Tell real grey and white matter from none, and from the smooth shells of a phantom."""
+    edges = np.linalg.norm(volume.affine[:3, :3], axis=0)
+    strides = np.maximum(np.round(_FOLD / edges), 1).astype(int)
+    coarse = volume.labels[:: strides[0], :: strides[1], :: strides[2]]
+    white = coarse == WHITE
+    if not white.any() or not (coarse == GREY).any():
+        return False
+    return bool(scipy.ndimage.binary_erosion(white).sum() < _MOST_DEEP * white.sum())

@@ -51,7 +51,10 @@ def as_tissues(volume: LabelVolume, given: Mapping[int, str] | None = None) -> L
     guessed = bool(unnamed) and not any(tissues.layer_tags(names, layer) for layer in tissues.LAYERS)
     if guessed:
         _require_simnibs_numbers(unnamed)
-        names = tissues.SIMNIBS_NAMES | names
+        usual = tissues.simnibs_numbering(millilitres)
+        if cavities := {number: size for number, size in unnamed.items() if usual[number] == tissues.AIR}:
+            log.info(f"The numbers {_listed(cavities)} are taken as air, as in SimNIBS 3.")
+        names = usual | names
     names = {0: tissues.AIR, **names}
     require_names(millilitres, names)
     tags, tag_names = tissues.standard_tags({number: names[number] for number in millilitres})

@@ -31,7 +31,7 @@ def _build() -> dict[str, Any]:
     import nibabel
 
     log.info("Building the mni152 head, once.")
-    inner_skull, scalp = _in_mni152("inner_skull-bem", "the inner skull"), _in_mni152("head", "the scalp")
+    inner_skull, scalp = in_mni152("inner_skull-bem", "the inner skull"), in_mni152("head", "the scalp")
     images = [nibabel.Nifti1Image.from_filename(mni152_file(part)) for part in ("gm", "wm")]
     affine = np.diag([1e-3, 1e-3, 1e-3, 1]) @ images[0].affine
     grid = Grid.around(scalp.points, affine)
@@ -41,6 +41,6 @@ def _build() -> dict[str, Any]:
     return {"labels": volume.labels, "affine": volume.affine}
 
 
-def _in_mni152(part: str, name: str) -> Surface:
+def in_mni152(part: str, name: str) -> Surface:
     surface = fsaverage_surface(part, name)
     return replace(surface, points=transformed(MNI305_TO_MNI152, surface.points))

@@ -23,9 +23,10 @@ _NO_TISSUES = ("anatomy", "inside", "mask")
 _FRAMES = {
     **dict.fromkeys(("ctf", "4d", "bti", "eeglab"), Frames(NOSE_FIRST)),
     **dict.fromkeys(("neuromag", "itab"), Frames(HEAD)),
-    **dict.fromkeys(("mni", "mni152", "spm"), Frames(MNI, {SCANNER_RAS: np.eye(4)})),
+    **dict.fromkeys(("mni", "mni152"), Frames(MNI, {SCANNER_RAS: np.eye(4)})),
     **dict.fromkeys(("fsaverage", "mni305"), fsaverage_frames()),
-    "scanras": Frames(SCANNER_RAS),
+    # FieldTrip calls an image "spm" or "acpc" once it is aligned, whatever its size.
+    **dict.fromkeys(("scanras", "spm", "acpc"), Frames(SCANNER_RAS)),
 }
 
 

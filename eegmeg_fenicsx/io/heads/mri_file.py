@@ -53,6 +53,7 @@ def geometry_of(image: Any, unit: float = 1e-3) -> MriGeometry:
 
 
 def says_mni(image: Any) -> bool:
+    """Tell whether the header claims MNI152. Programs set that code after a rigid alignment too."""
     header = image.header
     return "sform_code" in header and (header["sform_code"] or header["qform_code"]) == _NIFTI_MNI
 
@@ -75,7 +76,9 @@ def read_brightness(path: PathLike) -> tuple[NDArray[Any], MriGeometry]:
     with reading(path, "an MRI", _REMEDY) as path:
         image = load_volume(path)
         first = image.dataobj[(..., *[0] * (len(image.shape) - 3))]
-        return np.nan_to_num(np.asarray(first, np.float32), copy=False), geometry_of(image)
+        return np.nan_to_num(np.asarray(first, np.float32), copy=False, posinf=0, neginf=0), geometry_of(
+            image
+        )
 
 
 def tied_to_mri(
@@ -112,10 +115,6 @@ def tied_to_mri(
                 f"The centre of {path} is {1e3 * gap:.0f} mm from that of the MRI that the head was made "
                 "from. Check that it is the same person's, from the same session."
             )
-    if frames.matrix(MNI) is not None:
-        return frames
-    if says_mni(image):
-        return frames.linked(MNI, to_scanner)
     return with_mni(frames, subject or subject_of(path))
 
 
@@ -129,7 +128,6 @@ def with_mni(frames: Frames, subject: Subject) -> Frames:
     except FileError as error:
         warn(f"The head has no MNI coordinates. {error}")
         return frames
-    log.info(f"MNI coordinates follow {subject.to_mni}.")
     return frames.linked(MNI, to_mni @ to_scanner)
 
 

@@ -32,6 +32,7 @@ class Subject:
     parcellation: Path | None = None
     to_mni: Path | None = None
     fiducials: Path | None = None
+    warp: Path | None = None
 
     @property
     def conformed(self) -> Path | None:
@@ -39,7 +40,9 @@ class Subject:
         return self.mri if self.name else None
 
     def files(self) -> list[Path]:
-        return [path for path in (self.mri, self.parcellation, self.to_mni, self.fiducials) if path]
+        return [
+            path for path in (self.mri, self.parcellation, self.to_mni, self.fiducials, self.warp) if path
+        ]
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,7 @@ def _simnibs_subject(folder: Path) -> Subject:
         mri=_first(folder, ["T1.nii.gz", "T1.nii", "T1fs_conform.nii.gz", "T1fs_nu_conform.nii.gz"]),
         to_mni=_first(folder / "toMNI", ["MNI2conform_12DOF.txt", "Conform2MNI_nonl.nii*"]),
         fiducials=_first(folder / "eeg_positions", ["Fiducials.csv", "EEG10-10_UI_Jurak_2007.csv"]),
+        warp=_first(folder / "toMNI", ["Conform2MNI_nonl.nii*"]),
     )
 
 

@@ -25,6 +25,7 @@ from eegmeg_fenicsx.io.heads.mri_file import (
     geometry_of,
     is_mirrored_in_qform,
     load_volume,
+    read_brightness,
     says_mni,
 )
 from eegmeg_fenicsx.io.reading import FileError, concerning, reading, suffix
@@ -36,6 +37,7 @@ _SPM_TISSUES = ("grey", "white", "csf", "skull", "scalp", "air")
 _BYTES_PER_VOXEL = 20
 _ROUNDING = 0.05  # a scale factor in the header leaves whole numbers slightly off
 _MOST_TISSUES = 32
+_SATURATED = 0.25  # the share of such voxels that no image reaches
 _MOST_NEIGHBOURS = 25  # on average; those of FreeSurfer's parcels have 8
 
 
@@ -75,6 +77,46 @@ def read_volume_files(
     return HeadFile(volume=LabelVolume(labels, geometry.affine, names), unit="m", frames=frames)
 
 
+def holds_intensities(path: PathLike) -> bool:
+    """Tell an MRI from labels and from a tissue's probabilities, by a slab through its middle."""
+    image = _load(path)
+    if any(size > 1 for size in image.shape[3:]) or image.get_data_dtype().kind not in "iuf":
+        return False
+    middle, later = image.shape[2] // 2, [0] * (len(image.shape) - 3)
+    with reading(path, _WHAT, "Copy or export it again."):
+        slab = np.asarray(
+            image.dataobj[(slice(None), slice(None), slice(max(middle - 4, 0), middle + 4), *later)]
+        )
+    slab = np.nan_to_num(slab.astype(np.float64), posinf=0, neginf=0)
+    if (top := slab.max()) <= 0:
+        return False
+    body = slab[slab > top / 10]
+    if top > _MOST_TISSUES:
+        is_map = round(top) in (100, 255) and np.mean(body > 0.9 * top) > _SATURATED
+        return not is_map and _is_image(np.round(slab).astype(np.int64))
+    if len(np.unique(body)) <= _MOST_TISSUES:
+        return False
+    # Blurred labels are mostly whole, and probabilities often near 1.
+    return bool(np.mean(np.abs(body - np.round(body)) < _ROUNDING) < _SATURATED)
+
+
+def read_t1(path: PathLike) -> tuple[NDArray[Any], Floats]:
+    """Return the voxels of an image that is to be segmented, and their affine in metres."""
+    with reading(path, "a T1", "Give a T1-weighted image of the whole head, as NIfTI or .mgz.") as path:
+        if any(size > 1 for size in load_volume(path).shape[3:]):
+            raise ValueError("it holds several volumes")
+    if not holds_intensities(path):
+        raise FileError(f"{path} holds labels or probabilities, not an MRI. Give it as a head, as it is.")
+    image = _load(path)
+    if is_mirrored_in_qform(image) or np.array_equal(image.affine, np.eye(4)):
+        warn(
+            f"The affine of {path} is the identity, or its sform and qform are mirror images, so its left "
+            "and right are in doubt. Convert it again from the scanner's files."
+        )
+    voxels, geometry = read_brightness(path)
+    return voxels, geometry.affine
+
+
 def read_numbers(path: PathLike) -> LabelVolume:
     """Read a FreeSurfer volume of whole numbers, in its surface RAS."""
     image = _load(path)
@@ -95,8 +137,8 @@ def whole_numbers(values: NDArray[Any]) -> Ints:
         values = np.round(values).astype(np.int32)
     if _is_image(values):
         raise ValueError(
-            "it holds an MRI's intensities, not labels of tissues. Segment it first, with FreeSurfer, "
-            "SimNIBS's charm or SPM, and give the image itself as --mri."
+            "it holds an MRI's intensities, not labels of tissues. Give a T1 by itself and without --labels, "
+            "and it is segmented."
         )
     if not whole:
         raise ValueError(

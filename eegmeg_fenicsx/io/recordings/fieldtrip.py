@@ -29,7 +29,7 @@ _FRAMES = {
     "neuromag": HEAD,
     "itab": HEAD,
     "mni": MNI,
-    "spm": MNI,
+    "spm": SCANNER_RAS,  # aligned, but not scaled to MNI
     "acpc": SCANNER_RAS,
     "scanras": SCANNER_RAS,
 }

@@ -66,9 +66,9 @@ def with_mri(lead: LeadField, mri: PathLike, scalp: Surface | None = None) -> Le
     same = [name for name, matrix in in_mesh.known.items() if np.allclose(matrix, np.eye(4), atol=1e-6)]
     own = next((name for name in (SURFACE_RAS, SCANNER_RAS, MNI, NOSE_FIRST) if name in same), UNKNOWN)
     points = None if scalp is None else scalp.points
-    tied = from_root(lead.comm, lambda: tied_to_mri(Frames(own, in_mesh.known), mri, points))
+    tied = from_root(lead.comm, lambda: tied_to_mri(replace(in_mesh, own=own), mri, points))
     for name in (SURFACE_RAS, SCANNER_RAS, MNI):
-        if name != frames.own and (matrix := tied.matrix(name)) is not None:
+        if frames.matrix(name) is None and (matrix := tied.matrix(name)) is not None:
             frames = frames.linked(name, matrix @ to_mesh)
     return replace(lead, metadata={**lead.metadata, "frames": frames.to_json()})
 

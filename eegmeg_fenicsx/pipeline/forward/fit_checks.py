@@ -13,7 +13,8 @@ from eegmeg_fenicsx.sensors.alignment import ENOUGH_FOR_A_SHIFT
 
 ON_THE_SCALP = 0.005  # points this close on average were made for the head as it is
 _ODD_PROPORTIONS = 1.25  # over five deviations between two axes of real heads
-_OTHER_FIDUCIALS = 0.020  # on average; estimated ones and other conventions for the ears stay within it
+_OTHER_FIDUCIALS = 0.020  # on average; other conventions for the ears stay within it
+_ESTIMATED = 0.008  # how much farther a head's fiducials may lie if nobody marked them
 _LOOSE_SHAPE = 0.008  # more than hair and a cap explain
 _HEAD_RADIUS = 0.08
 
@@ -73,7 +74,8 @@ def find_doubt(target: Target, sensors: SensorFile, placement: Placement) -> str
     own = transformed(matrix, sensors.fiducials)
     nearest = nearest_points(scalp, own)[0] if target.fiducials is None else target.fiducials
     gap = np.linalg.norm(own - nearest, axis=1).mean()
-    return f"its fiducials lie {1e3 * gap:.0f} mm from the head's" if gap > _OTHER_FIDUCIALS else None
+    most = _OTHER_FIDUCIALS + _ESTIMATED * target.origin.estimated_fiducials
+    return f"its fiducials lie {1e3 * gap:.0f} mm from the head's" if gap > most else None
 
 
 def least_doubt(target: Target, sensors: SensorFile, placement: Placement) -> Doubt:
@@ -82,7 +84,7 @@ def least_doubt(target: Target, sensors: SensorFile, placement: Placement) -> Do
     doubt = Doubt(sensors.coil_misfit / 3, sensors.coil_misfit / 3 / _HEAD_RADIUS)
     if sensors.idealized and target.origin.kind != "unknown":
         doubt = doubt.at_least(BY_CONVENTION)
-    return doubt.at_least(GUESSED) if _has_odd_proportions(placement) else doubt
+    return doubt.at_least(GUESSED) if _has_odd_proportions(placement) or target.origin.poor_fit else doubt
 
 
 def _has_odd_proportions(placement: Placement) -> bool:

@@ -76,6 +76,12 @@ def _checked(mesh: TetMesh, name: str, size: float | None) -> TetMesh:
     require_memory(MPI.COMM_SELF, _BYTES_PER_CELL * len(mesh.cells), work, "Use a coarser mesh.")
     mesh = mesh_checks.mended(mesh, name)
     mesh = replace(mesh, names=mesh.names or tissues.simnibs_names(mesh))
+    if cavities := [tag for tag, tissue in mesh.names.items() if tissues.kind(tissue) == tissues.AIR]:
+        log.info(f"The cells of {name} with the tags {cavities} are air, and are left out.")
+        kept = ~np.isin(mesh.tags, cavities)
+        tensors = None if mesh.tensors is None else mesh.tensors[kept]
+        mesh = replace(mesh, cells=mesh.cells[kept], tags=mesh.tags[kept], tensors=tensors)
+        mesh = mesh_checks.mended(mesh, name)
     if {"electrode", "gel"} & set(mesh.names.values()):
         warn(
             f"{name} has stimulation electrodes and gel, which conduct and so change the EEG. If they were "

@@ -1,7 +1,7 @@
 """Find and read a head's files, as far as that can be done without meshing. Not collective."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,16 +16,27 @@ from eegmeg_fenicsx.core.arrays import transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.head import tissues
 from eegmeg_fenicsx.head.meshing import from_template
+from eegmeg_fenicsx.head.volumes.freesurfer import brain_of
 from eegmeg_fenicsx.head.volumes.labels import Labels, parse_labels
+from eegmeg_fenicsx.head.volumes.shells import NAMES
 from eegmeg_fenicsx.io.atomic import PathLike
+from eegmeg_fenicsx.io.heads import segmented
 from eegmeg_fenicsx.io.heads import subject as folders
 from eegmeg_fenicsx.io.heads.formats import read_head_files
 from eegmeg_fenicsx.io.heads.head_file import HeadFile
-from eegmeg_fenicsx.io.heads.mri_file import read_geometry, tied_to_mri
+from eegmeg_fenicsx.io.heads.mri_file import VOLUME_SUFFIXES, read_geometry, tied_to_mri
 from eegmeg_fenicsx.io.heads.subject import Subject
+from eegmeg_fenicsx.io.heads.volume_files import holds_intensities, read_numbers
 from eegmeg_fenicsx.io.reading import FileError, concerning, suffix
+from eegmeg_fenicsx.pipeline.heads import from_t1
 from eegmeg_fenicsx.pipeline.heads.naming import with_tissues
-from eegmeg_fenicsx.pipeline.heads.placing import absolute, freesurfer_outline, placed, volume_in_frame
+from eegmeg_fenicsx.pipeline.heads.placing import (
+    absolute,
+    freesurfer_outline,
+    in_frame_of_its_t1,
+    placed,
+    volume_in_frame,
+)
 
 TEMPLATE, MNI152 = "template", "mni152"
 _DATA_BESIDE = {".xdmf": [".h5"], ".xmf": [".h5"], ".hdr": [".img"], ".img": [".hdr"]}
@@ -44,6 +55,10 @@ def open_head(
         raise ValueError(f"The tissues of {names[0]} are known already. Leave out --labels.")
     if is_template(names):
         return _template(names[0], mri)
+    if (own := _from_a_t1(names, unit, given)) is not None:
+        t1 = own.origin.mri if Path(own.origin.mri or "").is_file() else None
+        subject = _with_readable_mri(_subject([t1] if t1 else [], mri))
+        return placed(in_frame_of_its_t1(replace(own, paths=names)), subject, mri or t1)
     files, subject = _geometry_files(names), _with_readable_mri(_subject(names, mri))
     file = replace(read_head_files(files, unit, given), paths=names)
     if file.volume is not None and Path(files[0]).name == folders.SIMNIBS_LABELS:
@@ -54,7 +69,22 @@ def open_head(
         file = freesurfer_outline(file, folder)
     if file.volume is not None:
         file = volume_in_frame(file, file.volume, files[0], subject.conformed or mri or subject.mri)
-    return placed(file, subject, mri)
+    return placed(file, subject, mri, brain_of(read_numbers(folder.aseg)) if folder and folder.aseg else None)
+
+
+def _from_a_t1(names: Sequence[str], unit: str | None, given: Mapping[int, str] | None) -> HeadFile | None:
+    """Return the head if it is given as a T1, or as the folder that was made from one."""
+    if len(names) != 1:
+        return None
+    if folder := segmented.segmented_folder(names[0]):
+        path = folder / segmented.TISSUES
+        with concerning(path):
+            file = with_tissues(read_head_files([path], unit), NAMES | dict(given or {}))
+        file = segmented.with_stored_placing(file, folder)
+        from_t1.warn_of_a_poor_fit(file.origin)
+        return file
+    is_t1 = not given and suffix(names[0]) in VOLUME_SUFFIXES and holds_intensities(names[0])
+    return from_t1.t1_head(names[0]) if is_t1 else None
 
 
 def is_template(paths: Sequence[PathLike]) -> bool:
@@ -65,6 +95,8 @@ def freesurfer_folder(paths: Sequence[PathLike]) -> folders.FreeSurferHead | Non
     """Return the files of the head if it is given as a FreeSurfer subject's folder."""
     if len(paths) != 1 or is_template(paths) or folders.is_simnibs_folder(Path(paths[0]).absolute()):
         return None
+    if segmented.segmented_folder(paths[0]):
+        return None
     return folders.freesurfer_head(Path(paths[0])) if folders.is_freesurfer_folder(Path(paths[0])) else None
 
 
@@ -73,6 +105,14 @@ def head_inputs(paths: Sequence[PathLike], mri: PathLike | None = None) -> list[
     given = [] if mri is None else [Path(mri)]
     if is_template(paths):
         return given
+    if len(paths) == 1 and (own := segmented.segmented_folder(paths[0])):
+        t1 = segmented.t1_of(own)
+        return [
+            own / segmented.TISSUES,
+            own / segmented.PLACING,
+            *_subject([t1] if t1 else [], mri).files(),
+            *given,
+        ]
     folder = freesurfer_folder(paths)
     files = folder.files() if folder else list(map(Path, _geometry_files(paths)))
     beside = [path.with_suffix(other) for path in files for other in _DATA_BESIDE.get(suffix(path), [])]
@@ -97,7 +137,7 @@ def _geometry_files(paths: Sequence[PathLike]) -> Sequence[PathLike]:
         return [folders.simnibs_head(Path(paths[0]))]
     raise FileError(
         f"{paths[0]} is a folder, but neither a FreeSurfer subject's, with bem/ and mri/, nor SimNIBS's "
-        "m2m_*. Give one of those, or the head's files themselves."
+        "m2m_*, nor one from eegmeg segment. Give one of those, or the head's files themselves."
     )
 
 

@@ -60,7 +60,19 @@ def given_lead_field(
         lead = given if isinstance(given, LeadField) else from_forward(given, comm)
     for message in lead.metadata.get("warnings", ()):
         warn(message)
-    return lead if mri is None else with_mri(lead, mri, scalp), scalp
+    return lead if mri is None else _registered(with_mri(lead, mri, scalp), mri), scalp
+
+
+def _registered(lead: LeadField, mri: str) -> LeadField:
+    """Let the MRI's brain give the way to MNI, unless the lead field's head has done so."""
+    from eegmeg_fenicsx.io.heads.subject import subject_of
+    from eegmeg_fenicsx.pipeline.heads.to_mni import checked, is_settled, registered
+
+    frames = lead.frames
+    if is_settled(frames) or (lead.metadata.get("origin") or {}).get("kind") == "template":
+        return lead
+    found = from_root(lead.comm, lambda: checked(frames, registered(frames, None, mri), subject_of(mri)))
+    return replace(lead, metadata={**lead.metadata, "frames": found.to_json()})
 
 
 def cached_lead_field(

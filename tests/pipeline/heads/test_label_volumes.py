@@ -10,6 +10,7 @@ from voxel_head import C_RAS, NAMES, PLACES, RADII, SCALES, TO_SCANNER, ball, sa
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.anatomy.frames import MNI, NOSE_FIRST, SCANNER_RAS, SURFACE_RAS, UNKNOWN
 from eegmeg_fenicsx.head.volumes.maps import most_likely
+from eegmeg_fenicsx.io.heads.volume_files import holds_intensities
 from eegmeg_fenicsx.pipeline.heads.opening import open_head
 from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 
@@ -63,13 +64,21 @@ def test_a_cropped_mgz_takes_the_surface_ras_of_its_mri(tmp_path):
     np.testing.assert_array_equal(tag_at(file.volume, PLACES[40, 40, 2:-2]), tags()[40, 40, 2:-2])
 
 
-def test_a_header_in_mni_gives_mni_and_fiducials(tmp_path):
+def test_a_header_in_mni_is_not_believed_of_another_brain(tmp_path, caplog):
     image = nibabel.Nifti1Image(tags()[..., None].astype(np.float32), None)
     image.set_sform(TO_SCANNER, "mni")
     image.to_filename(tmp_path / "a.nii")
     file = open_head([tmp_path / "a.nii"])
-    assert file.frames.own == MNI and file.origin.estimated_fiducials
-    np.testing.assert_allclose(file.fiducials[1], [0, 0.087, -0.035], atol=0.003)
+    assert file.frames.own == SCANNER_RAS and file.frames.matrix(MNI) is None and file.fiducials is None
+    assert "only aligned" in caplog.text
+
+
+def test_simnibs_3_has_air_where_simnibs_4_has_cartilage_and_fat(tmp_path):
+    labels, place = tags(), on_egg(np.array([0, 0.95, 0]), 1.0)
+    labels[voxel_head.ball(place, 0.004)] = 12
+    assert voxel_head.tag_at(open_head([save(tmp_path / "three.mgz", labels)]).volume, place) == 0
+    labels[labels == 4] = 7
+    assert open_head([save(tmp_path / "four.mgz", labels)]).volume.names[12] == "fat"
 
 
 def with_balls(number, centres, radius):
@@ -126,6 +135,14 @@ def test_wrong_names_are_refused_or_warned_of(tmp_path, caplog):
     assert "white lies farther out than that named grey" in warnings_in(caplog)[0]
 
 
+@pytest.mark.parametrize(
+    ("factor", "repeats"), [(1, 1), (np.float32(1.7), 1), (np.float32(0.005), 1), (1, 3)]
+)
+def test_an_image_is_told_from_labels(tmp_path, factor, repeats):
+    path = save(tmp_path / "a.nii", (voxel_head.t1() * factor).repeat(repeats, axis=0))
+    assert holds_intensities(path) and not holds_intensities(save(tmp_path / "b.nii", tags()))
+
+
 def cut_obliquely():
     return np.where((PLACES - CENTRE) @ [0.6, 0, 0.8] < 0.045, tags(), 0).astype(np.uint8)
 
@@ -133,9 +150,6 @@ def cut_obliquely():
 @pytest.mark.parametrize(
     ("values", "affine", "message"),
     [
-        (voxel_head.t1(), TO_SCANNER, "MRI's intensities.*--mri"),
-        (voxel_head.t1() * np.float32(1.7), TO_SCANNER, "MRI's intensities"),
-        (voxel_head.t1().repeat(3, axis=0), TO_SCANNER @ np.diag([1 / 3, 1, 1, 1]), "MRI's intensities"),
         (renumbered(1, 2, 3, 0, 5), TO_SCANNER, "no skull"),
         (np.float32(0.7) * tags(), TO_SCANNER, "not whole numbers"),
         (np.float32(0.9) * (tags() == 2), TO_SCANNER, "one tissue's probabilities"),
@@ -312,7 +326,7 @@ def test_faults_reach_every_rank(shared_path, comm):
         save(shared_path / "tissues.nii", tags())
         (shared_path / "subject/bem").mkdir(parents=True)
     for name, options, error, message in (
-        ("T1.nii", {}, ValueError, "intensities"),
+        ("T1.nii", {"labels": "1=scalp"}, ValueError, "intensities"),
         ("subject", {}, ValueError, "no inner skull"),
         ("absent", {}, FileNotFoundError, "does not exist"),
         ("tissues.nii", {"size": 2e-5}, MemoryError, "larger size"),
@@ -331,5 +345,5 @@ def test_public_volumes(data_dir):
     np.testing.assert_array_equal(file.frames.matrix(MNI), np.eye(4))
     with pytest.raises(ValueError, match="subject's folder"):
         open_head([data_dir / "freesurfer/ecog_subject/mri/aseg.mgz"])
-    with pytest.raises(ValueError, match="intensities"):
+    with pytest.raises(ValueError, match="skull-stripped"):
         open_head([data_dir / "sample_subject/brain.mgz"])

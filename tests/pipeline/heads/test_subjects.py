@@ -79,6 +79,15 @@ def test_cortical_surfaces_replace_the_cortex_of_aseg_but_not_its_ventricles(sub
     assert tag_at(volume, CENTRE + offsets).tolist() == [1, 2, 3, 3, 4, 5]
 
 
+def test_an_infants_brain_stem_is_white_and_a_strange_number_is_named(subject, caplog):
+    aseg = np.asarray(nibabel.load(subject / "mri/aseg.mgz").dataobj).copy()
+    places = CENTRE + np.array([[0, 0, -0.03], [0, 0.03, 0]])
+    aseg[voxel_head.ball(places[0], 0.008)], aseg[voxel_head.ball(places[1], 0.008)] = 174, 777
+    save(subject / "mri/aseg.mgz", aseg)
+    assert tag_at(head_volume(open_head([subject])), places).tolist() == [1, 3]
+    assert "no known tissue: 777." in caplog.text
+
+
 def test_a_skull_through_the_scalp_gives_way_and_a_stranger_is_refused(subject, caplog):
     outer = egg(0.9, 2000)
     bump = np.exp(-(np.linalg.norm(outer.points - on_egg(np.array([0, 0, 1]), 0.9), axis=1) ** 2) / 0.02**2)
@@ -247,7 +256,7 @@ def test_mni152_has_the_templates_brain_in_a_closed_skull(tmp_path, monkeypatch)
     assert (
         tag_at(volume, file.fiducials - outward).all() and not tag_at(volume, file.fiducials + outward).any()
     )
-    monkeypatch.delattr("eegmeg_fenicsx.head.volumes.mni152._build")
+    monkeypatch.setattr("eegmeg_fenicsx.head.volumes.mni152._build", None)
     np.testing.assert_array_equal(head_volume(file).labels, volume.labels)
 
 
@@ -262,7 +271,12 @@ def test_the_template_is_in_fsaverages_frame():
 def test_the_public_subject(data_dir):
     folder = data_dir / "freesurfer/ecog_subject"
     file = open_head([folder])
-    np.testing.assert_allclose(file.frames.convert(POINTS, MNI), by_mne(POINTS, folder), atol=1e-6)
+    np.testing.assert_allclose(
+        apply_affine(file.frames.matrix(MNI), POINTS), by_mne(POINTS, folder), atol=1e-6
+    )
+    assert (
+        0.001 < np.linalg.norm(file.frames.convert(POINTS, MNI) - by_mne(POINTS, folder), axis=1).max() < 0.01
+    )
     volume, aseg = head_volume(file), nibabel.load(folder / "mri/aseg.mgz")
     for numbers, tag in (((2, 41), 1), ((3, 42, 8, 47), 2), ((4, 43), 3)):
         places = apply_affine(aseg.header.get_vox2ras_tkr(), np.argwhere(np.isin(aseg.dataobj, numbers)))
