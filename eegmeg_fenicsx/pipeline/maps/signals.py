@@ -86,6 +86,7 @@ def area_signals(
             with concerning(opened.path):
                 sample = _sample(parts)
             noise, ica, areas = as_noise(cov) or _even_noise(sample), as_ica(ica), given_atlas(atlas)
+            ica = ica or opened.contents.ica
             if head is None and lead_field is None:
                 lead_fields.doubt_a_missing_head(options)
 
