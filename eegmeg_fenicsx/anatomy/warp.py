@@ -33,7 +33,7 @@ class Warp:
 
     def applied(self, points: Floats) -> Floats:
         """Move points. Beyond the grid, they move as its nearest place does."""
-        indices = ((points.reshape(-1, 3) - _CORNER) / _STEP).T
+        indices = np.nan_to_num((points.reshape(-1, 3) - _CORNER) / _STEP).T
         shifts = [
             scipy.ndimage.map_coordinates(axis, indices, float, order=1, mode="nearest")
             for axis in self.shifts

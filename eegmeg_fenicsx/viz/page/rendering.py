@@ -4,6 +4,7 @@ import base64
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from io import BytesIO
 from typing import Any
 
 import jinja2
@@ -69,6 +70,7 @@ def report_page(
         errors=[matched_distances(anatomy.truth, each.peaks) for each in runs],
         histories=[each.posterior and history_plate(each.posterior) for each in runs],
         software=software,
+        tissues=_tissue_picture(analysis),
         **in_brain,
         **_head_pictures(first, anatomy),
         **_signal_pictures(first, analysis),
@@ -108,6 +110,21 @@ def matched_distances(truth: Floats, peaks: Floats) -> list[float | None]:
 
 def _on_a_template(analysis: Analysis) -> bool:
     return (analysis.model.get("origin") or {}).get("kind") == "template"
+
+
+def _tissue_picture(analysis: Analysis) -> str | None:
+    """Return the tissues of a segmented T1 as a JPEG in base 64, if their picture still exists."""
+    from PIL import Image
+
+    if not (path := (analysis.model.get("origin") or {}).get("picture")):
+        return None
+    packed = BytesIO()
+    try:
+        with Image.open(path, formats=["PNG"]) as picture:
+            picture.convert("RGB").save(packed, "JPEG", quality=85, subsampling=0)
+    except OSError:
+        return None
+    return base64.b64encode(packed.getvalue()).decode()
 
 
 def _supposition(analysis: Analysis, findings: Findings, frame: str) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from eegmeg_fenicsx.anatomy.frames import MNI, UNKNOWN
-from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.anatomy.frames import MNI, UNKNOWN, Frames
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.results import CREDIBLE, RHAT_LIMIT, Estimate, Posterior, Source
 from eegmeg_fenicsx.viz.analysis import Analysis, Artefact, Epoch, Nearness, Percentiles
 from eegmeg_fenicsx.viz.subject.findings import Findings, Focus
@@ -120,26 +120,29 @@ def _doubts(findings: Findings) -> list[str]:
         if more > _LIKELY_MORE:
             doubts.append(f"There may be a further source, with a probability of {chance(more)}.")
     for number, focus in enumerate(findings.foci, 1):
-        if focus.source and (claims := _source_doubts(focus.source, result.frames.matrix(MNI))):
+        if focus.source and (claims := _source_doubts(focus.source, result.frames)):
             doubts.append(f"Source {number} {' It '.join(claims)}")
     return doubts
 
 
-def _source_doubts(source: Source, to_mni: Floats | None) -> list[str]:
+def _source_doubts(source: Source, frames: Frames) -> list[str]:
     """Return sentences without their subject."""
     doubts = []
     if source.probability < CREDIBLE:
         doubts.append(f"may not exist: its probability is {percent(source.probability)}.")
     if source.radius > _WIDE_REGION:
         doubts.append(f"is placed only roughly: to within {1e3 * source.radius:.0f} mm.")
-    if to_mni is not None and 1 - CREDIBLE < (left := _share_on_the_left(source, to_mni)) < CREDIBLE:
+    if (
+        frames.matrix(MNI) is not None
+        and 1 - CREDIBLE < (left := _share_on_the_left(source, frames)) < CREDIBLE
+    ):
         doubts.append(f"may lie in either hemisphere: {percent(left)} left, {percent(1 - left)} right.")
     return doubts
 
 
-def _share_on_the_left(source: Source, to_mni: Floats) -> float:
+def _share_on_the_left(source: Source, frames: Frames) -> float:
     """Each draw is widened by the source's blur, as it is for the credible region."""
-    across = transformed(to_mni, source.draws.reshape(-1, 3))[:, 0]
+    across = np.asarray(frames.convert(source.draws.reshape(-1, 3), MNI))[:, 0]
     return float(np.nanmean(ndtr(-across / max(source.blur, np.finfo(float).eps))))
 
 

@@ -98,8 +98,8 @@ def _slice_plate(findings: Findings, anatomy: Anatomy, number: int) -> Plate:
             view.cross_hairs(box, truth),
             *view.letters(box, on_black=on_mri),
         ]
-        title = f"{view.name}, {'xyz'[view.depth]} = {MM * level:z.0f} mm".replace("-", "−")
-        panels.append(view.panel(box, marks, title, bare=on_mri))
+        title = f"{view.name}, {'xyz'[view.depth]} = {MM * focus.coordinates[view.depth]:z.0f} mm"
+        panels.append(view.panel(box, marks, title.replace("-", "−"), bare=on_mri))
     name = f"{'source' if focus.source else 'peak'} {number + 1}"
     return Plate(f"Slices through {name}, in {anatomy.frame_words}", panels, scale)
 

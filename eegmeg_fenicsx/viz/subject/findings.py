@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import polar
 from scipy.spatial import KDTree
 
+from eegmeg_fenicsx.anatomy.warp import Warp
 from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.parallel import concatenated, to_numpy
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
@@ -30,6 +31,12 @@ class Focus:
     source: Source | None = None
     notes: SourceNotes = field(default_factory=SourceNotes)
     rhythmic: bool = False
+    warp: Warp | None = None
+
+    @property
+    def coordinates(self) -> Floats:
+        """The position as the tables give it."""
+        return self.position if self.warp is None else self.warp.applied(self.position)
 
     @property
     def radius(self) -> float:
@@ -119,6 +126,7 @@ class Findings:
             replace(
                 focus,
                 position=transformed(matrix, focus.position),
+                warp=space.warp,
                 moment=turn @ focus.moment if len(focus.moment) == 3 else focus.moment,
             )
             for focus in self.foci

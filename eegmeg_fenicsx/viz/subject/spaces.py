@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.anatomy.frames import HEAD, MNI, NOSE_FIRST, SCANNER_RAS, SURFACE_RAS, Frames
+from eegmeg_fenicsx.anatomy.warp import Warp
 from eegmeg_fenicsx.core.arrays import Floats
 
 _UPRIGHT_FRAMES = (HEAD, SURFACE_RAS, SCANNER_RAS, MNI)
@@ -16,6 +17,7 @@ class Space(NamedTuple):
 
     name: str
     matrix: Floats
+    warp: Warp | None = None  # pictures leave it out, so that the anatomy keeps its shape
 
 
 def upright_space(frames: Frames) -> Space:
@@ -33,4 +35,4 @@ def upright_space(frames: Frames) -> Space:
 def brain_space(frames: Frames) -> Space:
     """Prefer MNI152, whose slices readers know by their coordinates."""
     matrix = frames.matrix(MNI)
-    return upright_space(frames) if matrix is None else Space(MNI, matrix)
+    return upright_space(frames) if matrix is None else Space(MNI, matrix, frames.warp)

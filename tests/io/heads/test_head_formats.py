@@ -142,6 +142,27 @@ def test_unnamed_tags_are_simnibs_only_if_its_scalp_is_outermost(tmp_path, egg_m
     assert em.read_head(tmp_path / name, conductivity={2: 0.3, 4: 0.01, "5": 0.3}).source_tags == (5,)
 
 
+def test_the_air_cavities_of_simnibs_3_get_no_cells(tmp_path, egg_mesh):
+    tags = np.array([0, 2, 4, 5])[egg_mesh.tags]
+    tags[np.flatnonzero(tags == 4)[[0, 50]]] = [11, 12]
+    meshio.write(
+        tmp_path / "a.vtu",
+        meshio.Mesh(egg_mesh.points, [("tetra", egg_mesh.cells)], cell_data={"tags": [tags]}),
+    )
+    mesh = read_mesh([tmp_path / "a.vtu"], None, None).mesh
+    assert (len(mesh.cells), mesh.names) == (len(tags) - 2, {2: "grey", 4: "bone", 5: "scalp"})
+
+
+@pytest.mark.parametrize(("system", "frame"), [("spm", "scanner RAS"), ("mni", "MNI152")])
+def test_fieldtrips_spm_means_only_that_it_is_aligned(tmp_path, system, frame):
+    surface = user_files.egg()
+    savemat(
+        tmp_path / "a.mat",
+        {"bnd": {"pos": surface.points, "tri": surface.triangles + 1, "unit": "m", "coordsys": system}},
+    )
+    assert read_head_files([tmp_path / "a.mat"]).frames.own == frame
+
+
 def test_what_dolfinx_writes(tmp_path, egg_head, egg_mesh):
     import dolfinx
 

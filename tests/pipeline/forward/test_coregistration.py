@@ -10,7 +10,10 @@ from made_up_person import C_RAS, SURFACES, TO_HEAD
 from user_files import HEAD_TO_MRI
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.anatomy.mri import fiducials_from_mni
 from eegmeg_fenicsx.head.distribute import distribute
+from eegmeg_fenicsx.io.heads.mri_file import read_geometry, with_mni
+from eegmeg_fenicsx.io.heads.subject import subject_of
 from eegmeg_fenicsx.io.sensors.sensor_files import from_info, read_sensors
 from eegmeg_fenicsx.io.sensors.transforms import read_registration
 from eegmeg_fenicsx.pipeline.forward.coregistration import coregister, place_sensors
@@ -247,3 +250,21 @@ def test_a_head_position_that_was_never_measured_is_named(egg_head):
 def test_poor_marker_coils_widen_the_doubt(template, data_dir):
     placement = placed(template, read_sensors(data_dir / "recordings/kit/MQKIT_125_2sec.con"))
     assert placement.doubt.shift == pytest.approx(0.0158 / 3, rel=0.01)
+
+
+def test_estimated_fiducials_do_not_speak_against_a_right_transform(data_dir):
+    """The sample's ears were digitized 22 mm from where they are marked, and farther from fsaverage's."""
+    folder = data_dir / "sample_subject"
+    head = em.read_head([folder / "sample-1280-1280-1280-bem.fif"], size=0.012)
+    frames = with_mni(
+        head.frames.linked("scanner RAS", read_geometry(folder / "brain.mgz").surface_to_scanner()),
+        subject_of(folder / "brain.mgz"),
+    )
+    head.fiducials = fiducials_from_mni(frames)
+    sensors = from_info(mne.io.read_info(folder / "sample-ave.fif.gz"), "rec", "eeg")
+    assert "its fiducials lie" in placed(head, sensors, folder / "sample-trans.fif").caution
+    head.origin = replace(head.origin, estimated_fiducials=True)
+    placement = placed(head, sensors, folder / "sample-trans.fif")
+    assert placement.caution is None and placement.doubt.shift < 0.003
+    head.origin = replace(head.origin, poor_fit=True)
+    assert placed(head, sensors, folder / "sample-trans.fif").doubt.shift == 0.01

@@ -3,6 +3,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import mne
 import nibabel
 import numpy as np
 import painted_t1
@@ -10,12 +11,14 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from painted_t1 import CT, T2, VOXELS, child, dice, mni_error, painted
 from scipy.ndimage import binary_dilation
+from user_files import simulate
 from voxel_head import save, tag_at
 
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.anatomy.frames import MNI, SCANNER_RAS, SURFACE_RAS
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.cautions import collected
+from eegmeg_fenicsx.io.results.forward_metadata import recall
 from eegmeg_fenicsx.pipeline.heads import from_t1
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs, open_head
 
@@ -89,6 +92,27 @@ def test_an_mgz_gives_the_same_head_in_surface_ras(t1, folder, tmp_path):
             tag_at(ours.volume, theirs.frames.convert(points, SURFACE_RAS)) == tag_at(theirs.volume, points)
         )
         > 0.99
+    )
+
+
+def test_from_the_t1_to_a_report_that_shows_it(folder, tmp_path):
+    head = em.read_head(folder, size=0.008, comm=MPI.COMM_SELF)
+    info = mne.create_info(mne.channels.make_standard_montage("biosemi32").ch_names, 200.0, "eeg")
+    forward = em.make_forward(info.set_montage("biosemi32"), None, 0.012, head)
+    mni = painted_t1.true_mni(
+        mne.transforms.apply_trans(
+            np.array(recall(forward)["frames"]["known"][SCANNER_RAS]), forward["source_rr"]
+        )
+    )
+    place = np.linalg.norm(mni - [-0.04, -0.02, 0.05], axis=1).argmin()
+    evoked, cov = simulate(forward, info, place)
+    found = em.localize(evoked, cov=cov, lead_field=forward, output=tmp_path, comm=MPI.COMM_SELF)
+    assert np.linalg.norm(found.sources[0].mni - mni[place]) < 0.003
+    assert found.sources[0].label.startswith("left")
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "Tissues found in the T1" in page
+        and f"x = {1e3 * found.sources[0].mni[0]:.0f} mm".replace("-", "−") in page
     )
 
 
