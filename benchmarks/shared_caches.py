@@ -76,17 +76,14 @@ def main() -> None:
         os.environ |= dict.fromkeys(("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "EEGMEG_CACHE"), str(caches))
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(LIBRARIES)
-        (expected,) = run(context, scratch, [np.inf])
-        shutil.rmtree(caches)
         start = time.monotonic()
-        answers = run(context, scratch, [np.inf] * JOBS)
-        seconds = time.monotonic() - start
-        print(f"With none killed, the {JOBS} jobs take {seconds:.0f} s.", flush=True)
+        (expected,) = run(context, scratch, [np.inf])
+        seconds, answers = time.monotonic() - start, []
         for number in range(1, options.rounds + 1):
             shutil.rmtree(caches)
-            # As jobs die the rest go faster, so each round draws how late its deaths may come.
-            deaths = rng.uniform(0, rng.uniform(0.2, 1) * seconds, JOBS)
-            deaths[: rng.integers(4)] = np.inf
+            # The jobs die while the caches fill, which takes as long as one job alone. One may be spared.
+            deaths = rng.uniform(0, rng.uniform(0.3, 1.2) * seconds, JOBS)
+            deaths[: rng.integers(2)] = np.inf
             ended = run(context, scratch, list(deaths))
             left = ", ".join(f"{len(list(caches.rglob(it)))} {kind}" for kind, it in CACHES.items())
             answers += ended + run(context, scratch, [np.inf])
