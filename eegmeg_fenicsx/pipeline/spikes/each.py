@@ -15,6 +15,7 @@ from eegmeg_fenicsx.core.cautions import collected, muted, warn
 from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log, progress_bar, quietly
 from eegmeg_fenicsx.inverse.mcmc.sampling import sample
+from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
 from eegmeg_fenicsx.inverse.results import Posterior, Source
 from eegmeg_fenicsx.io.reading import FileError
@@ -28,12 +29,13 @@ from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
 from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, localize_contrast
 from eegmeg_fenicsx.pipeline.localize.localization import Localizations
 from eegmeg_fenicsx.pipeline.spikes.comparison import compared, nearness
-from eegmeg_fenicsx.pipeline.spikes.grouping import group_events, lags
+from eegmeg_fenicsx.pipeline.spikes.grouping import group_events, lags, with_like_fields
 from eegmeg_fenicsx.pipeline.spikes.phases import onset_and_peak
 from eegmeg_fenicsx.viz.analysis import RESEARCH_ONLY, Event
 
 _WINDOW = (-0.05, 0.05)  # seconds about a mark: a spike, without the slow wave after it
 _BASELINE = (-0.45, -0.05)  # seconds from the window's start
+_FLANK = 0.05  # seconds on each side of the window, against which a spike stands out from slow drift
 _SHORT_CHAINS: dict[str, Any] = {"chains": 2, "warmup": 100, "draws": 100}
 
 
@@ -85,7 +87,7 @@ def localize_each(
                 posterior.sources[0] if posterior.sources else getattr(posterior, "leading", None)
             )
             bar.update()
-    groups = from_root(comm, lambda: _aligned_groups(strongest, prepared.lead.positions))
+    groups = from_root(comm, lambda: _aligned_groups(strongest, trials, prepared))
 
     found = Localizations()
     averages = {f"group {number}": group for number, group in enumerate(groups, 1)}
@@ -121,12 +123,18 @@ def _marks(contrast: Contrast) -> Floats:
     return (trials.events[:, 0] - contrast.raw.first_samp) / contrast.raw.info["sfreq"]
 
 
-def _aligned_groups(sources: Sequence[Source | None], locations: Floats) -> list[tuple[Ints, Ints]]:
+def _aligned_groups(
+    sources: Sequence[Source | None], trials: Any, prepared: Prepared
+) -> list[tuple[Ints, Ints]]:
     """Marks are set by eye, and a mean of spikes that are out of step has no sharp onset."""
-    moments: Any = [source and source.moment for source in sources]
-    return [
-        (rows, lags(np.array([moments[row] for row in rows]))) for rows in group_events(sources, locations)
-    ]
+    kinds, variances = np.array(prepared.whole.get_channel_types()), np.diag(prepared.noise)
+    # Whitening would make one electrode's artefact as loud as the spike, so each kind is only scaled.
+    sizes = np.sqrt([variances[kinds == kind].mean() for kind in kinds])
+    start, stop = np.clip(np.add(prepared.window, [-_FLANK, _FLANK]), *prepared.epoch_times[[0, -1]])
+    flanked = prepared.within((start, stop)).single_trials(trials) / sizes[:, None]
+    groups = with_like_fields(group_events(sources, prepared.lead.positions), flanked)
+    white, windows = whitener(prepared.noise, len(kinds), kinds.tolist()), prepared.single_trials(trials)
+    return [(rows, lags(white @ windows[rows])) for rows in groups]
 
 
 def _mean_of(prepared: Prepared, trials: Any, rows: Ints, shifts: Ints) -> Prepared:

@@ -17,12 +17,14 @@ _SCATTER = 0.008  # metres along each axis; the spikes of one focus do not all a
 _CONCENTRATION = 4.0  # of von Mises and Fisher's law: directions scatter by about 40°
 _STRAYS = 0.05  # the share of events whose place or direction has nothing to do with their group's
 _LEAST_ODDS = 3.0  # by which an event's own data must favour its group's source over just any source
+_ALIKE = 0.8  # the correlation from which two fields look the same
+_PATTERNS = 2  # of a group's mean, which hold its spike
 _MOST_DRAWS = 50
 _MOST_PLACES = 3000  # they are then still closer than the scatter
 
 
 def group_events(sources: Sequence[Source | None], locations: Floats) -> list[Ints]:
-    """Return the events of each group, the largest group first. An event that is like no other is in none."""
+    """Return the events of each group, largest first. One whose source is like no other is in none."""
     known = np.flatnonzero([source is not None for source in sources])
     if len(known) < 2:
         return []
@@ -35,8 +37,32 @@ def group_events(sources: Sequence[Source | None], locations: Floats) -> list[In
     return sorted((group for group in groups if len(group) > 1), key=lambda group: (-len(group), group[0]))
 
 
-def lags(moments: Floats) -> Ints:
-    """Return by how many samples each of these (events, components, times) moments is later than the rest."""
+def with_like_fields(groups: Sequence[Ints], windows: Floats) -> list[Ints]:
+    """Add the events that are too weak to place, by their (events, channels, times) signals at the sensors.
+
+    Each joins the group whose field is most like its own, if any is. The rest are one further group if most
+    are like the others, and else none: a group picked for its likeness would make a source of noise.
+    """
+    from scipy.signal import detrend  # slow to import, and every run of localize imports this module
+
+    windows = detrend(windows, axis=2)
+    course = np.linalg.eigh(np.einsum("ecs,ect->st", windows, windows))[1][:, -1]
+    fields = windows @ course
+    means, grown = [fields[group].mean(axis=0) for group in groups], [[*group] for group in groups]
+    rest: list[int] = []
+    for event in sorted(set(range(len(fields))).difference(*grown)):
+        likeness = [_cosine(fields[event], mean) for mean in means]
+        (grown[np.argmax(likeness)] if max(likeness, default=0) >= _ALIKE else rest).append(event)
+    total = fields[rest].sum(axis=0)
+    if len(rest) > 2 and np.median([_cosine(fields[it], total - fields[it]) for it in rest]) >= _ALIKE:
+        grown.append(rest)
+    return sorted(map(np.sort, grown), key=lambda group: (-len(group), group[0]))
+
+
+def lags(windows: Floats) -> Ints:
+    """Return by how many samples each of these whitened (events, channels, times) is later than the rest."""
+    patterns = np.linalg.svd(windows.mean(axis=0), full_matrices=False)[0][:, :_PATTERNS]
+    moments = patterns.T @ windows
     count = moments.shape[2]
     steps = np.array(sorted(range(-(count // 3), count // 3 + 1), key=abs))
     units = moments / np.maximum(np.linalg.norm(moments, axis=(1, 2), keepdims=True), np.finfo(float).tiny)
@@ -47,6 +73,10 @@ def lags(moments: Floats) -> Ints:
         others = shifted[events, chosen].sum(axis=0) - shifted[event, chosen[event]]
         chosen[event] = np.tensordot(shifted[event], others, 2).argmax()
     return steps[chosen] - int(np.median(steps[chosen]))
+
+
+def _cosine(first: Floats, second: Floats) -> float:
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or 1))
 
 
 def _by_place(source: Source, places: Floats) -> Floats:

@@ -17,7 +17,8 @@ def onset_and_peak(prepared: Prepared) -> dict[str, Span]:
     white = whitener(prepared.noise, len(prepared.noise), prepared.whole.get_channel_types())
     patterns = np.linalg.svd(white @ prepared.data, full_matrices=False)[0][:, :_PATTERNS]
     amplitude = np.linalg.norm(patterns.T @ white @ prepared.epoch, axis=0)
-    peak = int(np.argmax(amplitude * ((times >= prepared.window[0]) & (times <= prepared.window[1]))))
+    inside = (times >= prepared.window[0]) & (times <= prepared.window[1])
+    peak = int(np.argmax(inside * amplitude))
     earliest = int(np.searchsorted(times, times[peak] - _LONGEST_RISE))
 
     def last_below(share: float, before: int) -> int:
@@ -27,7 +28,7 @@ def onset_and_peak(prepared: Prepared) -> dict[str, Span]:
 
     half_way = last_below(_HALF_WAY, peak)
     start = min(last_below(_START, half_way) + 1, half_way)
-    weak = np.r_[-1, np.flatnonzero(amplitude < _CREST * amplitude[peak]), len(times)]
+    weak = np.r_[-1, np.flatnonzero(inside * amplitude < _CREST * amplitude[peak]), len(times)]
     first, last = weak[weak < peak].max() + 1, weak[weak > peak].min() - 1
     return {
         "onset": (float(times[start]), float(times[half_way])),

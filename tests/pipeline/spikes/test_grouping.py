@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from eegmeg_fenicsx.inverse.results import Source
-from eegmeg_fenicsx.pipeline.spikes.grouping import group_events, lags
+from eegmeg_fenicsx.pipeline.spikes.grouping import group_events, lags, with_like_fields
 
 GRID = np.mgrid[-9:10, -9:10, -9:10].reshape(3, -1).T * 0.007
 BRAIN = GRID[np.linalg.norm(GRID, axis=1) < 0.066]
@@ -49,6 +49,22 @@ def test_an_event_that_is_elsewhere_or_hardly_there_joins_no_group():
     faint = events(random, HERE, 3, error=0.04, probability=0.1)
     assert grouped([None, *events(random, HERE, 9), *events(random, -HERE, 1), *faint]) == [[*range(1, 10)]]
     assert grouped(faint) == grouped([None, None]) == []
+
+
+def test_weak_events_go_by_their_fields_but_noise_forms_no_group():
+    random = np.random.default_rng(0)
+    first, second = random.normal(size=(2, 30))
+    fields = np.array([first] * 4 + [second] * 3)[:, :, None] * np.hanning(9) + random.normal(
+        0, 0.3, (7, 30, 9)
+    )
+    assert [group.tolist() for group in with_like_fields([np.array([0, 2])], fields)] == [
+        [0, 1, 2, 3],
+        [4, 5, 6],
+    ]
+    smooth_noise = random.normal(size=(30, 4)) @ random.normal(
+        size=(200, 4, 9)
+    )  # many pairs of it look alike
+    assert with_like_fields([], smooth_noise) == []
 
 
 def test_lags_are_found_in_noise():
