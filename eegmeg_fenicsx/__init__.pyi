@@ -40,6 +40,7 @@ from .pipeline.heads.read import read_head as read_head
 from .pipeline.localize.job import localize as localize
 from .pipeline.maps.signals import area_signals as area_signals
 from .pipeline.mne_inverse import apply_inverse as apply_inverse
+from .pipeline.study.job import study as study
 from .sensors.coils import Coils as Coils
 from .sensors.coils import Magnetometers as Magnetometers
 from .sensors.electrodes import Contacts as Contacts

@@ -13,6 +13,7 @@ from eegmeg_fenicsx.cli.mesh import mesh
 from eegmeg_fenicsx.cli.process import run
 from eegmeg_fenicsx.cli.segment import segment
 from eegmeg_fenicsx.cli.signals import signals
+from eegmeg_fenicsx.cli.study import study
 
 app = typer.Typer(
     add_completion=False,
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (localize, signals, forward, check, segment, mesh, demo):
+for command in (localize, study, signals, forward, check, segment, mesh, demo):
     app.command()(command)
 
 

@@ -5,17 +5,14 @@ import typer
 
 from eegmeg_fenicsx.cli import options
 from eegmeg_fenicsx.cli.forward_options import with_forward_options
+from eegmeg_fenicsx.cli.options import Span
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP
-
-Span = tuple[float, float] | None
 
 
 @with_forward_options
 def localize(
-    recording: Annotated[
-        str, typer.Argument(metavar="RECORDING", help="Evoked, epoched or continuous data that MNE reads.")
-    ],
+    recording: options.Recording,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")],
     *,
     sample: Annotated[
@@ -54,16 +51,9 @@ def localize(
     band: Annotated[
         Span, typer.Option(metavar="HZ HZ", help="Localize the rhythm in this band, instead of an average.")
     ] = None,
-    pass_band: Annotated[
-        Span,
-        typer.Option(
-            "--filter", metavar="HZ HZ", help="Band-pass the recording first; 0 leaves a side open."
-        ),
-    ] = None,
+    pass_band: options.PassBand = None,
     reject: Annotated[bool, typer.Option("--reject", help="Leave out trials of unusual amplitude.")] = False,
-    bad: Annotated[
-        list[str] | None, typer.Option(metavar="CHANNEL", help="Leave out; may be repeated.")
-    ] = None,
+    bad: options.Bads = None,
     cov: Annotated[
         str | None,
         typer.Option(
@@ -71,28 +61,10 @@ def localize(
             help="A -cov.fif of single trials, or a recording of noise. [default: the baseline]",
         ),
     ] = None,
-    ica: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The -ica.fif or .set file that cleaned the recording.")
-    ] = None,
-    head: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--head",
-            metavar="HEAD",
-            help="A subject's folder, a label volume, a mesh or a template; repeat it for surfaces. "
-            "[default: mni152]",
-        ),
-    ] = None,
-    lead_field: Annotated[
-        str | None,
-        typer.Option(metavar="FILE", help="From 'eegmeg forward', or any MNE -fwd.fif, in place of --head."),
-    ] = None,
-    atlas: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE", help="A volume of numbered areas, or 'aal'. [default: the head's own, or AAL]"
-        ),
-    ] = None,
+    ica: options.Ica = None,
+    head: options.Head = None,
+    lead_field: options.LeadField = None,
+    atlas: options.Atlas = None,
     uncertainty: Annotated[
         str | None,
         typer.Option(
@@ -134,11 +106,11 @@ def localize(
         recording,
         condition=condition,
         difference=difference,
-        window=_seconds(window),
+        window=options.seconds(window),
         peak=peak,
         each=each,
         compare=compare,
-        baseline=_seconds(baseline),
+        baseline=options.seconds(baseline),
         band=band,
         filter=pass_band,
         reject=reject,
@@ -160,7 +132,3 @@ def localize(
     )
     report = output / "report.html"
     log.info(f"\n{found}\n\nWrote {output}." + (f" Open {report}." if report.exists() else ""))
-
-
-def _seconds(span: Span) -> Span:
-    return span and (span[0] / 1e3, span[1] / 1e3)

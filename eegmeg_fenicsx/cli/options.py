@@ -55,9 +55,13 @@ Span = tuple[float, float] | None
 Recording = Annotated[
     str, typer.Argument(metavar="RECORDING", help="Evoked, epoched or continuous data that MNE reads.")
 ]
+PassBand = Annotated[
+    Span,
+    typer.Option("--filter", metavar="HZ HZ", help="Band-pass the recording first; 0 leaves a side open."),
+]
 Bads = Annotated[list[str] | None, typer.Option(metavar="CHANNEL", help="Leave out; may be repeated.")]
 Ica = Annotated[
-    str | None, typer.Option(metavar="FILE", help="The -ica.fif file that cleaned the recording.")
+    str | None, typer.Option(metavar="FILE", help="The -ica.fif or .set file that cleaned the recording.")
 ]
 Head = Annotated[
     list[str] | None,

@@ -25,6 +25,7 @@ def signals(
     baseline: Annotated[
         options.Span, typer.Option(metavar="MS MS", help="Subtract each trial's mean over these times.")
     ] = None,
+    pass_band: options.PassBand = None,
     bad: options.Bads = None,
     cov: Annotated[
         str | None,
@@ -56,6 +57,7 @@ def signals(
         condition=condition,
         window=options.seconds(window),
         baseline=options.seconds(baseline),
+        filter=pass_band,
         bads=bad or (),
         cov=cov,
         ica=ica,

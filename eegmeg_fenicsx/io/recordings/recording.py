@@ -75,6 +75,12 @@ class Recording:
             return [str(each.comment or "") for each in self.contents.averages]
         return [*self._stored, *(each.name for each in self._events)]
 
+    def has(self, condition: str) -> bool:
+        try:
+            return bool(choose(self.path, condition, self.names, self._codes))
+        except FileError:
+            return False
+
     def take(self, condition: str | None, spans: Sequence[Span | None] = ()) -> Condition:
         """Return one condition. `spans` are the window and the baseline in seconds, where they are known.
 

@@ -122,6 +122,7 @@ def _in_band(prepared: Prepared, rhythm: Rhythm) -> Prepared:
     if rhythm.blocks is None:
         cleaned = prepared.projector @ power.matrix @ prepared.projector.T
         data, noise = prepared.rising_patterns(cleaned, power.dof)
+        prepared = replace(prepared, band_power=(cleaned, prepared.noise))
     else:
         white = prepared.whitener() @ prepared.projector
         data, noise, ratios = changed_columns(rhythm.blocks.pick(power.names), white, prepared.noise)

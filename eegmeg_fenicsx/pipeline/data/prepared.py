@@ -42,6 +42,7 @@ class Prepared:
         counts: The trials of the mean that the data are, or of each of the two means that they are the
             difference of. Empty for continuous data.
         steps: Sentences on the filter and the rejection that the data have been through here.
+        band_power: A band's covariance in the window, and that of its noise. None for a difference.
         power_ratios: For a band's difference, the first condition's power over the second's in each column.
         epoch_monitors: The EOG as "eyes" and the ECG as "heart", where the recording has them, as
             (channels, times of the epoch). They are averaged and corrected as the data are. Empty for a band.
@@ -64,6 +65,7 @@ class Prepared:
     band: Band | None = None
     counts: tuple[int, ...] = ()
     steps: tuple[str, ...] = ()
+    band_power: tuple[Floats, Floats] | None = None
     power_ratios: tuple[float, ...] = ()
     epoch_monitors: dict[str, Floats] = field(default_factory=dict)
 

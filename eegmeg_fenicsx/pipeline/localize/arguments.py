@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eegmeg_fenicsx.io.recordings.recording import Recording, open_recording
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions, parse_conductivities
 from eegmeg_fenicsx.pipeline.localize.lead_fields import refuse_unused
 
@@ -39,6 +40,12 @@ def chosen_heads(head: Any, lead_field: Any, options: ForwardOptions) -> list[st
         return heads or [DEFAULT_HEAD]
     refuse_unused(heads, options)
     return heads
+
+
+def opened_with(recording: Any, options: ForwardOptions) -> Recording:
+    return open_recording(
+        recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
+    )
 
 
 def is_path(value: object) -> bool:

@@ -1,6 +1,6 @@
 """What a run localizes: conditions of a recording, and their differences."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from eegmeg_fenicsx.io.recordings.recording import Recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span, samples
 from eegmeg_fenicsx.io.recordings.trials import Difference, average_of
 from eegmeg_fenicsx.pipeline.data.matching.selection import spelled_as_recorded
+from eegmeg_fenicsx.pipeline.data.prepared import Prepared
 from eegmeg_fenicsx.pipeline.data.signals.rejection import (
     Limits,
     check_limits,
@@ -41,6 +42,21 @@ class Contrast:
 
     def without_data(self) -> "Contrast":
         return replace(self, average=None, trials=None, raw=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    """In place of `localize`'s recording: one that a study has opened, and the contrasts that it wants.
+
+    `keep` is given each contrast with its prepared data.
+    """
+
+    opened: Recording
+    contrasts: Callable[[], list[Contrast]]
+    keep: Callable[[Contrast, Prepared], None]
+
+    def __fspath__(self) -> str:
+        return self.opened.path
 
 
 def take_contrasts(

@@ -15,7 +15,6 @@ from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertai
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.mask_file import read_mask
 from eegmeg_fenicsx.io.reading import concerning
-from eegmeg_fenicsx.io.recordings.recording import open_recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span
 from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.lead_field import LeadField
@@ -29,9 +28,10 @@ from eegmeg_fenicsx.pipeline.localize.arguments import (
     forward_options,
     is_list,
     is_path,
+    opened_with,
 )
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_atlas
-from eegmeg_fenicsx.pipeline.localize.contrasts import take_contrasts
+from eegmeg_fenicsx.pipeline.localize.contrasts import Taken, take_contrasts
 from eegmeg_fenicsx.pipeline.localize.early_checks import (
     require_reachable_atlas,
     require_room_for_window,
@@ -135,11 +135,10 @@ def localize(
 
     # Every other input is read first, so that a fault in one does not wait for the lead field.
     opened = noise = areas = mask = None
+    taken = recording if isinstance(recording, Taken) else None
     with collected() as shared, collectively(comm, idle=True):
         if comm.rank == 0:
-            opened = open_recording(
-                recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
-            )
+            opened = taken.opened if taken else opened_with(recording, options)
             if each:
                 window, baseline = event_spans(opened, conditions, window, baseline)
             if band is None:
@@ -147,7 +146,8 @@ def localize(
             noise, ica = as_noise(cov), as_ica(ica) or opened.contents.ica
             opened = opened if filter is None else filtered(opened, filter, noise)
             spans, rhythm = (window, baseline), band is not None
-            contrasts = take_contrasts(opened, conditions, spans, difference, rhythm, reject, as_list(bads))
+            asked = (conditions, spans, difference, rhythm, reject, as_list(bads))
+            contrasts = taken.contrasts() if taken else take_contrasts(opened, *asked)
             if cov is None and band is None:
                 noise = opened.noise
             areas = given_atlas(atlas)
@@ -188,6 +188,8 @@ def localize(
         with collected() as warnings:
             with concerning(*files):
                 prepared = prepare(lead, **contrast.given, **choices)
+            if taken:
+                taken.keep(contrast, prepared)
             if peak:
                 prepared = prepared.within(strongest_window(prepared))
                 start, end = 1e3 * prepared.times[[0, -1]]

@@ -23,7 +23,7 @@ _NO_PART_IN_LEAD_FIELDS = (
     "cli",
     "viz",
     "inverse",
-    *(f"pipeline/{it}" for it in ("data", "localize", "maps", "spikes")),
+    *(f"pipeline/{it}" for it in ("data", "localize", "maps", "spikes", "study")),
 )
 _PARTS = ("the head", "the sensors", "the options or their files", "the software")
 _CHANNEL_KEYS = ("ch_name", "kind", "coil_type", "coord_frame", "loc", "cal", "range", "unit")

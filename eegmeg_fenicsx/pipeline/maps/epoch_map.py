@@ -56,8 +56,12 @@ def epoch_map(prepared: Prepared, method: str) -> EpochMap:
             epoch
         )
     else:
-        times, power = np.array(prepared.window[:1]), prepared.data @ prepared.data.T / prepared.data.shape[1]
-        magnitudes = np.sqrt(map_operator(lead, prepared.noise, power, method).powers(power))[:, None]
+        times, changes = (
+            np.array(prepared.window[:1]),
+            prepared.data @ prepared.data.T / prepared.data.shape[1],
+        )
+        power, noise = prepared.band_power or (changes, prepared.noise)
+        magnitudes = np.sqrt(map_operator(lead, noise, power, method).powers(power).clip(0))[:, None]
     inside = np.flatnonzero(np.isin(times, prepared.times))
     window = magnitudes[:, inside[0] : inside[-1] + 1]
     location, sample = np.unravel_index(window.argmax(), window.shape)

@@ -12,16 +12,23 @@ from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, on_root,
 from eegmeg_fenicsx.core.progress import log, speak_for
 from eegmeg_fenicsx.io.atomic import PathLike, check_writable
 from eegmeg_fenicsx.io.reading import concerning
-from eegmeg_fenicsx.io.recordings.recording import InMemory, Recording, open_recording
+from eegmeg_fenicsx.io.recordings.recording import InMemory, Recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, Span, samples
 from eegmeg_fenicsx.io.signals_file import Mixing, mixed, require_name, write_signals
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.inputs import as_ica, as_noise
 from eegmeg_fenicsx.pipeline.data.prepare import prepare
 from eegmeg_fenicsx.pipeline.data.prepared import as_evoked
+from eegmeg_fenicsx.pipeline.data.signals.filtered import filtered
 from eegmeg_fenicsx.pipeline.data.signals.response import continuous_pieces
 from eegmeg_fenicsx.pipeline.localize import lead_fields
-from eegmeg_fenicsx.pipeline.localize.arguments import as_list, chosen_heads, forward_options, is_path
+from eegmeg_fenicsx.pipeline.localize.arguments import (
+    as_list,
+    chosen_heads,
+    forward_options,
+    is_path,
+    opened_with,
+)
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_atlas, seen_from
 from eegmeg_fenicsx.pipeline.maps.areas import along_main_direction, area_filters
 from eegmeg_fenicsx.pipeline.maps.operators import current_operator
@@ -35,6 +42,7 @@ def area_signals(
     condition: str | int | Sequence[str | int] | None = None,
     window: OpenSpan | None = None,
     baseline: OpenSpan | None = None,
+    filter: tuple[float | None, float | None] | None = None,
     bads: Sequence[str] = (),
     cov: PathLike | mne.Covariance | mne.Evoked | mne.BaseEpochs | mne.io.BaseRaw | None = None,
     ica: Any = None,
@@ -72,9 +80,8 @@ def area_signals(
     opened = noise = areas = sample = None
     with collectively(comm, idle=True):
         if comm.rank == 0:
-            opened = open_recording(
-                recording, positions=options.positions, markers=options.markers, unit=options.sensor_unit
-            )
+            opened, noise = opened_with(recording, options), as_noise(cov)
+            opened = opened if filter is None else filtered(opened, filter, noise)
             parts = _parts(opened, [str(each) for each in as_list(condition)], window, baseline)
             spans = [
                 _samples(opened.path, parts[0], *each)
@@ -85,8 +92,8 @@ def area_signals(
                 check_writable(output, inputs=files)
             with concerning(opened.path):
                 sample = _sample(parts)
-            noise, ica, areas = as_noise(cov) or _even_noise(sample), as_ica(ica), given_atlas(atlas)
-            ica = ica or opened.contents.ica
+            noise, ica = _even_noise(sample) if noise is None else noise, as_ica(ica) or opened.contents.ica
+            areas = given_atlas(atlas)
             if head is None and lead_field is None:
                 lead_fields.doubt_a_missing_head(options)
 

@@ -51,7 +51,7 @@ def report_page(
     in_brain = _brain_pictures(analysis, runs, anatomy)
     upright = first.seen_in(upright_space(first.run.result.frames))
     film = make_film(analysis, in_brain["seen"][0], in_brain["brain"], upright)
-    return _render(
+    return render(
         "report.html",
         analysis=analysis,
         runs=runs,
@@ -82,7 +82,7 @@ def overview_page(
 ) -> str:
     conditions = [_brief(analysis) | {"link": link} for analysis, link in zip(analyses, links, strict=True)]
     first: dict[str, Any] = conditions[0]
-    return _render(
+    return render(
         "overview.html",
         title=title,
         conditions=conditions,
@@ -94,7 +94,7 @@ def overview_page(
 
 
 def summary_fragment(analysis: Analysis) -> str:
-    return _render("summary.html", **_brief(analysis))
+    return render("summary.html", **_brief(analysis))
 
 
 def matched_distances(truth: Floats, peaks: Floats) -> list[float | None]:
@@ -217,7 +217,7 @@ def _brief(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _render(name: str, **values: Any) -> str:
+def render(name: str, **values: Any) -> str:
     return _environment().get_template(name).render(values)
 
 
