@@ -3,8 +3,8 @@
     EEGMEG_TEST_DATA=... python benchmarks/study.py null [--studies 200]
     EEGMEG_TEST_DATA=... python benchmarks/study.py planted [--studies 100] [--rows "as strong"]
 
-The backgrounds are the real averages of recordings/n400, and every inversion is on the template. Planted patches
-lie in the five tissues of other people's heads, under caps that sit askew. Serial.
+The backgrounds are the real averages of recordings/n400, and every inversion is on the template. Planted
+patches lie in the five tissues of other people's heads, under caps that sit askew. Serial.
 """
 
 import argparse
@@ -26,7 +26,6 @@ from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.study.effects import run_test
 from eegmeg_fenicsx.pipeline.study.records import make_record
 
-PERMUTATIONS = 200
 SIZES = (8, 12, 16, 20)
 SCATTER, PATCH_RADIUS = 0.008, 0.015  # the scatter is the deviation along each axis
 # The patch's rms over the channels at its peak, relative to the background's; the deviation of its course in
@@ -54,7 +53,9 @@ def real_people(options):
             picking = np.eye(64)[[averages[0].ch_names.index(name) for name in prepared.whole.ch_names]]
             record = make_record(prepared, [picking], [1])
             series = record.series[0] @ np.array([each.data for each in averages])
-            people.append((replace(record, series=series), record.series[0], prepared.projector @ picking, averages))
+            people.append(
+                (replace(record, series=series), record.series[0], prepared.projector @ picking, averages)
+            )
         path.write_bytes(pickle.dumps(people))
     return pickle.loads(path.read_bytes())
 
@@ -72,14 +73,16 @@ def null_studies(options):
         people = [(records[k], rng.permutation(records[k].series)) for k in rng.permutation(len(records))]
         studies = {
             "one average minus another": [[reader(it, own[0], own[1]) for it, own in people]],
-            "one average minus the mean of three": [[reader(it, own[0], own[1:].mean(axis=0)) for it, own in people]],
+            "one average minus the mean of three": [
+                [reader(it, own[0], own[1:].mean(axis=0)) for it, own in people]
+            ],
             "five people's one average against eight people's mean of four": [
                 [reader(it, own[0]) for it, own in people[:5]],
                 [reader(it, own.mean(axis=0)) for it, own in people[5:]],
             ],
         }
         for name, groups in studies.items():
-            found[name] = found.get(name, 0) + bool(run_test(groups, PERMUTATIONS, number).effects)
+            found[name] = found.get(name, 0) + bool(run_test(groups, options.permutations, number).effects)
     for name, count in found.items():
         print(f"{name}: an effect in {count} of {options.studies} studies")
 
@@ -102,16 +105,21 @@ def planted_study(rng, size, row, people, cortices):
     points, normals, fields, _ = cortices[rng.integers(len(cortices))]
     seed = rng.choice(well_seen(fields[0] - fields[0].mean(axis=0)))
     centre, facing, readers = points[seed], normals[seed], []
-    # Beyond 13 people, the difference of the two other conditions serves too, with a random sign like the first.
+    # Beyond 13 people, the difference of the two other conditions serves too, with a random sign.
     order = np.r_[rng.permutation(len(people)), len(people) + rng.permutation(len(people))]
     for number, background in enumerate(order[: size * group_count]):
-        (record, from_cap, cleaning, averages), pair = people[background % len(people)], background // len(people)
+        (record, from_cap, cleaning, averages), pair = (
+            people[background % len(people)],
+            background // len(people),
+        )
         points, normals, fields, graph = cortices[rng.integers(len(cortices))]
         distances = np.linalg.norm(points - centre - SCATTER * rng.standard_normal(3), axis=1)
         members = patch(graph, np.argmin(distances + aligned * (normals @ facing < 0.5)), PATCH_RADIUS)
         field = fields[rng.integers(len(fields))][:, members].sum(axis=1)
         noise = rng.choice([-1, 1]) * (averages[pair].data - averages[pair + 2].data)
-        field *= np.sqrt(np.mean((cleaning @ noise[:, record.times > 0]) ** 2) / np.mean((cleaning @ field) ** 2))
+        field *= np.sqrt(
+            np.mean((cleaning @ noise[:, record.times > 0]) ** 2) / np.mean((cleaning @ field) ** 2)
+        )
         course = strength * (number < size) * np.exp(-0.5 * ((record.times - 0.4) / duration) ** 2)
         readers.append(reader(record, from_cap @ (noise + np.outer(field, course))))
     return [readers[:size], readers[size:]][:group_count], centre
@@ -119,13 +127,15 @@ def planted_study(rng, size, row, people, cortices):
 
 def planted_studies(options):
     people, cortices = real_people(options), [cortex(options.heads, person) for person in options.people]
-    print("| patch | found | median error, mm | median radius, mm | region holds it |\n|---|---|---|---|---|")
+    print("| patch | found | median error, mm | median radius, mm | region holds it |\n" + "|---" * 5 + "|")
     for name in (name for name in ROWS if name.startswith(tuple(options.rows))):
         results = []
         for number in range(options.studies):
             size = SIZES[number % (4 // ROWS[name][3])]
-            groups, centre = planted_study(np.random.default_rng([options.seed, number]), size, ROWS[name], people, cortices)
-            effects = run_test(groups, PERMUTATIONS, number).effects
+            groups, centre = planted_study(
+                np.random.default_rng([options.seed, number]), size, ROWS[name], people, cortices
+            )
+            effects = run_test(groups, options.permutations, number).effects
             if effects and abs(np.mean(effects[0].window) - 0.4) < 3 * ROWS[name][1]:
                 results.append((1e3 * np.linalg.norm(effects[0].mni - centre), 1e3 * effects[0].radius))
         errors, radii = np.transpose(results)
@@ -141,6 +151,7 @@ def main():
     add = parser.add_argument
     add("what", choices=["null", "planted"])
     add("--studies", type=int, default=100)
+    add("--permutations", type=int, default=100)
     add("--rows", nargs="+", default=[""], help="take the rows that start so")
     add("--people", nargs="+", default=[f"person{k}" for k in range(5, 9)], help="1 to 4 set our constants")
     add("--seed", type=int, default=1, help="0 set our constants")

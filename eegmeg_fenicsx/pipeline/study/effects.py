@@ -4,7 +4,7 @@ People's records are read one at a time, so that memory hardly grows with their 
 communicates.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -78,11 +78,14 @@ def run_test(groups: Sequence[Sequence[Reader]], count: int, seed: int) -> Teste
     effects = []
     for bins, p in _stretches(outcome, mean):
         window = float(edges[bins.start]), float(edges[bins.stop])
-        if groups[1:] or values.shape[2] == 1:
-            maps, kind = np.split(values[..., bins].mean(axis=3), [first][: len(groups) - 1]), "currents"
+        if values.shape[2] == 1:
+            maps = np.array([averaged(read(), _band_amplitude) for read in people])[..., None]
+        elif groups[1:]:
+            maps = values[..., bins].mean(axis=3)
         else:
-            maps, kind = [_scans(people, window, 2 * (edges[1] - edges[0]))], "scans"
-        effects.append(Effect(p, window, bins, *places.place(maps, points, places.SHARED_ERROR[kind], seed)))
+            maps = _scans(people, window, 2 * (edges[1] - edges[0]))
+        by_group = np.split(maps, [first][: len(groups) - 1])
+        effects.append(Effect(p, window, bins, *places.place(by_group, points, seed)))
     return Tested(outcome, edges, mean, effects)
 
 
@@ -138,6 +141,15 @@ def _band_value(record: Record) -> Floats:
     pooled = np.average(powers, axis=0, weights=record.trials)
     seen = np.where(pooled > 0, pooled, 1)
     return np.log(seen * 1e18) * (pooled > 0) if len(powers) == 1 else (powers[0] - powers[1]) / seen
+
+
+def _band_amplitude(record: Record) -> Floats:
+    """A ratio of powers is alike wherever one source dominates, so only amplitudes can place that source."""
+    powers = band_powers(record)
+    if len(powers) == 1:
+        return np.sqrt(powers[0])
+    change = (powers[0] - powers[1]) / (powers.mean() or 1)
+    return np.sign(change) * np.sqrt(np.abs(change))
 
 
 def _stretches(outcome: permutations.Outcome, mean: Floats) -> list[tuple[slice, float]]:

@@ -71,8 +71,9 @@ def _test_sentences(design: Design, tests: Sequence[Mapping[str, Any]]) -> list[
             "the means over its variance, as in Welch's test, pooled over the bins."
         )
     sentences.append(
-        f"Its excess over {HIGH} was averaged over the points, and adjacent bins above {CLUSTER_FORMING} formed "
-        f"clusters. The largest cluster's mass in up to {max(each['permutations'] for each in tests):,} "
+        f"Its excess over {HIGH} was averaged over the points, and adjacent bins above {CLUSTER_FORMING} "
+        f"formed clusters. The largest cluster's mass in "
+        f"up to {max(each['permutations'] for each in tests):,} "
         "permutations (MNE-Python) controlled the family-wise error "
         f"at {LEVEL} over places and times{', in each contrast' * (len(tests) > 1)}."
     )
@@ -80,17 +81,16 @@ def _test_sentences(design: Design, tests: Sequence[Mapping[str, Any]]) -> list[
 
 
 def _place_sentences(design: Design, tests: Sequence[Mapping[str, Any]]) -> list[str]:
-    sizes, ways = {len(each["groups"]) for each in tests}, []
-    if design.band is None and 1 in sizes:
-        ways.append(("the mean of the people's dipole scans in its window", SHARED_ERROR["scans"]))
-    if design.band is not None or 2 in sizes:
-        ways.append(("the map of the mean difference", SHARED_ERROR["currents"]))
-    maps, errors = (
-        ", or between groups ".join(each)
-        for each in zip(*((a, f"{1e3 * b:g} mm") for a, b in ways), strict=True)
+    sizes = {len(each["groups"]) for each in tests}
+    ways = {
+        1: "the mean of the people's dipole scans in its window",
+        2: "the difference of the groups' means",
+    }
+    maps = (
+        "the mean change of amplitude" if design.band else ", or of ".join(ways[it] for it in sorted(sizes))
     )
     return [
         f"An effect was placed at the centre of the peak of {maps}.",
-        f"Its 90% radius came from {RESAMPLINGS} bootstrap samples of the people, with {errors} added in "
-        "quadrature for errors of the model that all people share.",
+        f"Its 90% radius came from {RESAMPLINGS} bootstrap samples of the people, with "
+        f"{1e3 * SHARED_ERROR:g} mm added in quadrature for errors of the model that all people share.",
     ]

@@ -23,7 +23,7 @@ HIGH, CLUSTER_FORMING = 2.5, 0.05
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The `statistic` at (points, bins), and the largest cluster's mass in each permutation and as observed."""
+    """The `statistic` at (points, bins), and the largest cluster's mass: as observed, and then permuted."""
 
     statistic: Floats
     masses: Floats
@@ -62,7 +62,10 @@ def between_groups(values: Floats, first: int, permutations: int, seed: int) -> 
         means = (members / sizes @ rows).reshape(2, *values.shape[1:])
         scatter = members / sizes @ energies - np.einsum("glcb,glcb->gl", means, means) / values.shape[3]
         variance, difference = (scatter / (sizes - 1)).sum(axis=0), means[0] - means[1]
-        return np.einsum("lcb,lcb->lb", difference, difference) / np.where(variance > 0, variance, np.inf)[:, None]
+        return (
+            np.einsum("lcb,lcb->lb", difference, difference)
+            / np.where(variance > 0, variance, np.inf)[:, None]
+        )
 
     groups = np.split(np.outer(np.arange(len(rows)), np.ones(values.shape[3])), [first])
     masses = _masses(mne.stats.permutation_cluster_test, groups, statistic, 1, permutations, seed)

@@ -10,9 +10,9 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.problem import times_transpose
 from eegmeg_fenicsx.pipeline.study.records import Record
 
-# Metres. Errors that all people share, such as a template's, which no resampling of them can show. They were
+# Metres. Errors that all people share, such as a template's, which no resampling of them can show. It was
 # set so that regions held 90% on the benchmark's development heads.
-SHARED_ERROR = {"scans": 0.014, "currents": 0.018}
+SHARED_ERROR = 0.024
 RESAMPLINGS = 400
 _TOP, _REACH = 0.25, 0.04  # the centre is that of the map's top quarter, within 40 mm of its peak
 _LOADING = 0.1  # of the mean variance, added to the background's covariance
@@ -40,7 +40,7 @@ def dipole_scan(record: Record, span: tuple[float, float], margin: float) -> Flo
     return np.sqrt(np.vecdot(fit, moments[..., 0]).clip(0))
 
 
-def place(groups: Sequence[Floats], points: Floats, shared: float, seed: int) -> tuple[Floats, float]:
+def place(groups: Sequence[Floats], points: Floats, seed: int) -> tuple[Floats, float]:
     """Return the centre of one group's mean map, or of two groups' difference, and its 90% radius.
 
     Each group is (people, points, components).
@@ -59,4 +59,4 @@ def place(groups: Sequence[Floats], points: Floats, shared: float, seed: int) ->
     count = min(map(len, groups))
     widening = np.sqrt(count / (count - 1)) * stdtrit(count - 1, 0.95) / ndtri(0.95)
     scatter = widening * np.quantile(np.linalg.norm(np.array(others) - centre, axis=1), 0.9)
-    return centre, float(np.hypot(scatter, shared))
+    return centre, float(np.hypot(scatter, SHARED_ERROR))
