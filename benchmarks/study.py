@@ -127,7 +127,8 @@ def planted_study(rng, size, row, people, cortices):
 
 def planted_studies(options):
     people, cortices = real_people(options), [cortex(options.heads, person) for person in options.people]
-    print("| patch | found | median error, mm | median radius, mm | region holds it |\n" + "|---" * 5 + "|")
+    print("| patch | found | median error, mm | median radius, mm | region holds it |")
+    print("|---" * 5 + "|")
     for name in (name for name in ROWS if name.startswith(tuple(options.rows))):
         results = []
         for number in range(options.studies):
@@ -140,8 +141,8 @@ def planted_studies(options):
                 results.append((1e3 * np.linalg.norm(effects[0].mni - centre), 1e3 * effects[0].radius))
         errors, radii = np.transpose(results)
         print(
-            f"| {name} | {len(results)} of {options.studies} | {np.median(errors):.1f} | {np.median(radii):.0f} "
-            f"| {np.mean(errors <= radii):.0%} |",
+            f"| {name} | {len(results)} of {options.studies} | {np.median(errors):.1f} "
+            f"| {np.median(radii):.0f} | {np.mean(errors <= radii):.0%} |",
             flush=True,
         )
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.pipeline.study import permutations, places
+from eegmeg_fenicsx.inverse.maps import permutations
+from eegmeg_fenicsx.pipeline.study import places
 from eegmeg_fenicsx.pipeline.study.grid import common_grid
 from eegmeg_fenicsx.pipeline.study.records import Record
 

@@ -10,6 +10,7 @@ from typing import Any
 from eegmeg_fenicsx import __version__
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, or_world
 from eegmeg_fenicsx.core.progress import log, speak_for
+from eegmeg_fenicsx.inverse.maps.permutations import PERMUTATIONS
 from eegmeg_fenicsx.inverse.problem import check_counts
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs
@@ -19,7 +20,6 @@ from eegmeg_fenicsx.pipeline.study.design import Design
 from eegmeg_fenicsx.pipeline.study.heads import Head, best_head, transform_for
 from eegmeg_fenicsx.pipeline.study.ledger import Ledger, files_of
 from eegmeg_fenicsx.pipeline.study.people import Person, find_people, read_groups
-from eegmeg_fenicsx.pipeline.study.permutations import PERMUTATIONS
 from eegmeg_fenicsx.pipeline.study.person import Task, carry_out
 from eegmeg_fenicsx.pipeline.study.results import write_group
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from eegmeg_fenicsx import __version__
 from eegmeg_fenicsx.anatomy.atlases import Atlas
+from eegmeg_fenicsx.inverse.maps.permutations import CLUSTER_FORMING, HIGH
 from eegmeg_fenicsx.pipeline.study.design import Design
 from eegmeg_fenicsx.pipeline.study.effects import LEVEL
 from eegmeg_fenicsx.pipeline.study.grid import STEP, common_grid
-from eegmeg_fenicsx.pipeline.study.permutations import CLUSTER_FORMING, HIGH
 from eegmeg_fenicsx.pipeline.study.places import RESAMPLINGS, SHARED_ERROR
 
 _HEADS = {

@@ -16,8 +16,9 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.cli import app
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import from_root
+from eegmeg_fenicsx.inverse.maps import permutations
 from eegmeg_fenicsx.io.recordings.recording import open_recording
-from eegmeg_fenicsx.pipeline.study import job, permutations
+from eegmeg_fenicsx.pipeline.study import job
 from eegmeg_fenicsx.pipeline.study.people import find_people, read_groups
 from eegmeg_fenicsx.pipeline.study.sittings import sittings_of
 from eegmeg_fenicsx.viz import report
