@@ -3,7 +3,8 @@
     EEGMEG_TEST_DATA=... python benchmarks/t1_localization.py [--cases 24]
 
 The reference heads owe nothing to `segment`. Both heads get the same electrodes and fiducials, and no
-transform. Each case has one source, and a skull of 5, 10 or 20 mS/m. Serial.
+transform. Each case has one source, and a skull of 5, 10 or 20 mS/m. Errors are measured relative to the
+sensors, and for the T1 also on its own image, where the error of their placement counts in full. Serial.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from eegmeg_fenicsx.io.results.mne_forward import from_forward
 from eegmeg_fenicsx.sensors.fitting import head_frame
 
 T1S = {"ecog": "freesurfer/ecog_subject/mri/T1.mgz", "sample": "sample_subject/T1.mgz"}
+CHAINS = {"draws": 400, "warmup": 200, "chains": 2}
 LEVELS, SAMPLES = (14, 28), 15  # the whitened field's norm, as the root mean square over the samples
 DIGITIZER, MARKS = 0.002, 0.004  # deviations for each axis, where the positions are simulated
 
@@ -43,7 +45,7 @@ def digitized(person, true):
 
 
 def models(person, info, to_mesh):
-    """Yield each head's name, its lead field, and the transform from that to the person's anatomy."""
+    """Yield each head's lead field, and by name the transforms from that to the person's anatomy."""
     t1 = em.read_head(sample_subject.folder().parent / T1S[person])
     lead = from_forward(em.make_forward(info, None, heads.GRID, t1), MPI.COMM_SELF)
     own = lead.frames.matrix("surface RAS")
@@ -51,9 +53,9 @@ def models(person, info, to_mesh):
         apply_trans(own, lead.positions) - apply_trans(to_mesh, lead.positions), axis=1
     ).mean()
     print(f"{person}: the sensors are placed {1e3 * gap:.1f} mm off; stated: {lead.metadata['alignment']}")
-    yield "T1", lead, own
+    yield lead, {"T1": to_mesh, "T1, on its own image": own}
     template, trans = em.fit_template(info, template="mni152")
-    yield "mni152", from_forward(em.make_forward(info, trans, heads.GRID, template), MPI.COMM_SELF), to_mesh
+    yield from_forward(em.make_forward(info, trans, heads.GRID, template), MPI.COMM_SELF), {"mni152": to_mesh}
 
 
 def cases(true, info, count):
@@ -69,9 +71,8 @@ def cases(true, info, count):
         yield true["positions"][place], colourer @ data, colourer @ colourer.T
 
 
-def scored(lead, to_anatomy, position, data, noise):
+def scored(lead, found, to_anatomy, position):
     """Return the error, and whether the 90% region and the 90% ball hold the source."""
-    found = em.sample(lead, data, noise, draws=400, warmup=200, chains=2).sources
     if not found:
         return np.inf, False, False
     errors = [np.linalg.norm(apply_trans(to_anatomy, source.position) - position) for source in found]
@@ -95,10 +96,15 @@ def main():
     for person in T1S:
         true = heads.truth(options.heads, person)
         info, to_mesh = digitized(person, true)
-        for name, lead, to_anatomy in models(person, info, to_mesh):
-            scores = [scored(lead, to_anatomy, *case) for case in cases(true, info, options.cases)]
-            pooled.setdefault(name, []).extend(scores)
-            show(f"{person}, {name}", scores)
+        for lead, readings in models(person, info, to_mesh):
+            answers = [
+                (position, em.sample(lead, data, noise, **CHAINS).sources)
+                for position, data, noise in cases(true, info, options.cases)
+            ]
+            for name, to_anatomy in readings.items():
+                scores = [scored(lead, found, to_anatomy, position) for position, found in answers]
+                pooled.setdefault(name, []).extend(scores)
+                show(f"{person}, {name}", scores)
     for name, scores in pooled.items():
         show(f"both, {name}", scores)
 
