@@ -21,7 +21,7 @@ TEMPLATES = ("template", "mni152")
 # The whitened field's norm, as the root mean square over the window. The sample's responses have 6 to 23.
 LEVELS = (7, 14, 28)
 NOISES = {"one sample": 1, "white": 15, "real": 30}  # and the window's samples; 30 are 50 ms
-MISPLACEMENTS = 12  # for each person; each takes a lead field
+MISPLACEMENTS = 6  # for each person; each takes a lead field
 PATCH_RADIUS = 0.015
 APART = 0.03
 UNSEEN = 1 / 3  # the share of the cortex, deep or radial, where the sensors see least and no source is put
