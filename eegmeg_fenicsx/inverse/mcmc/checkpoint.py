@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -36,34 +37,14 @@ class Checkpoint:
             content |= run.history | {"visits": chain.candidates.visits, "rates": chain.candidates.rates}
             content["state"] = np.array(json.dumps(state | {"local_rngs": [part[1] for part in parts]}))
             content |= {"fingerprint": self._fingerprint, "tally": chain.tally}
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            partial = self._path.with_suffix(".partial")
-            try:
-                with partial.open("wb") as file:
-                    np.savez(file, allow_pickle=False, **content)
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(self._path)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_checkpoint(self._path, content)
 
         on_root(self._comm, write)
 
     def resume(self) -> None:
         """Load the file, if there is one."""
         with collectively(self._comm):
-            if not self._path.exists():
-                return
-            try:
-                with self._path.open("rb") as file, np.load(file, allow_pickle=False) as content:
-                    matches = self._restore(content)
-            except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-                raise ValueError(f"The checkpoint {self._path} is damaged ({error}). Delete it.") from None
-            if not matches:
-                raise ValueError(
-                    f"The checkpoint {self._path} belongs to a run with other data, options or ranks for "
-                    "each chain. Repeat that call, or choose another folder."
-                )
+            read_checkpoint(self._path, self._restore)
 
     def _restore(self, content: Any) -> bool:
         run, chain, state = self._run, self._run.chain, json.loads(str(content["state"]))
@@ -81,6 +62,36 @@ class Checkpoint:
         chain.rng.bit_generator.state = state["rng"]
         chain.local_rng.bit_generator.state = state["local_rngs"][self._comm.rank]
         return True
+
+
+def write_checkpoint(path: Path, content: dict[str, np.ndarray]) -> None:
+    """Replace the file at once, so that a job that is killed leaves the one before."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, **content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_checkpoint(path: Path, restore: Callable[[Any], bool]) -> None:
+    """Give the file's content, if there is one, to `restore`, which says whether it is this run's."""
+    if not path.exists():
+        return
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as content:
+            matches = restore(content)
+    except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"The checkpoint {path} is damaged ({error}). Delete it.") from None
+    if not matches:
+        raise ValueError(
+            f"The checkpoint {path} belongs to a run with other data, options or ranks for "
+            "each chain. Repeat that call, or choose another folder."
+        )
 
 
 def _fingerprint(run: Recorder) -> Floats:

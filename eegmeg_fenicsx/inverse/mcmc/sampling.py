@@ -141,7 +141,7 @@ def sample(
             runs[number] = Recorder(kind(target, *rngs), warmup, draws, frames, np.cumsum(mask)[recorded] - 1)
         options |= {"record": recorded.tolist()}
         files = [] if checkpoint is None else [(Path(checkpoint) / f"chain-{k}.npz", runs[k]) for k in runs]
-        run_chains(list(runs.values()), [Checkpoint(path, run, options) for path, run in files])
+        run_chains(list(runs.values()), [Checkpoint(path, run, options) for path, run in files], gain.comm)
 
     sums, history = pooled_sums(comm, list(runs.values()), split, owned), pooled_history(comm, runs)
     settings["acceptance"] = acceptance_rates(comm, list(runs.values()))

@@ -1,10 +1,10 @@
 """Spread the chains over ranks and threads, run them, and pool what they kept."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,7 +13,6 @@ from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import Comm
 from eegmeg_fenicsx.core.progress import progress_bar
 from eegmeg_fenicsx.core.runtime import threads_per_rank
-from eegmeg_fenicsx.inverse.mcmc.checkpoint import Checkpoint
 from eegmeg_fenicsx.inverse.mcmc.moves import MOVE_NAMES
 from eegmeg_fenicsx.inverse.mcmc.recorder import Recorder
 
@@ -21,11 +20,23 @@ _SWEEPS_PER_ROUND = 50
 CHECKPOINT_SECONDS = 30.0
 
 
-def run_chains(runs: list[Recorder], checkpoints: list[Checkpoint]) -> None:
-    """Take this rank's runs to their end. Collective on the ranks that share them."""
+class Advancing(Protocol):
+    sweeps: int
+    length: int
+
+    def advance(self, sweeps: int, /) -> None: ...
+
+
+class Saved(Protocol):
+    def save(self) -> None: ...
+
+    def resume(self) -> None: ...
+
+
+def run_chains(runs: Sequence[Advancing], checkpoints: Sequence[Saved], comm: Comm = MPI.COMM_SELF) -> None:
+    """Take this rank's runs to their end. Collective on `comm`, the ranks that share them."""
     if not runs:
         return
-    comm = runs[0].chain.gain.comm
     for checkpoint in checkpoints:
         checkpoint.resume()
         checkpoint.save()  # a folder that cannot be written should fail before the work

@@ -1,0 +1,112 @@
+"""Small dense systems, for which a call to LAPACK would cost more than the work."""
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.kernels import compiled
+
+# Sums may be reordered, and so vectorized. Infinities keep their meaning.
+kernel = compiled(fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+
+
+@kernel
+def dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def weighted_dot(first: Floats, second: Floats, weights: Floats) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i] * weights[i]
+    return total
+
+
+@kernel
+def add_times(target: Floats, factor: float, source: Floats) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@kernel
+def log_product(values: Floats) -> float:
+    """Return Σ log, with one logarithm for each eight values. They must lie within 10^±38."""
+    total = 0.0
+    for first in range(0, len(values), 8):
+        product = 1.0
+        for i in range(first, min(first + 8, len(values))):
+            product *= values[i]
+        total += np.log(product)
+    return total
+
+
+@kernel
+def eliminate(system: Floats, right: Floats, size: int) -> float:
+    """Overwrite A's lower triangle with its Cholesky factor L, and b with L⁻¹b.
+
+    Returns ½·bᵀA⁻¹b − ½·log|A|, the logarithm of a Gaussian integral.
+    """
+    total = 0.0
+    for i in range(size):
+        for j in range(i + 1):
+            value = system[i, j]
+            for k in range(j):
+                value -= system[i, k] * system[j, k]
+            system[i, j] = value / system[j, j] if j < i else np.sqrt(max(value, 1e-14 * system[i, i]))
+        for k in range(i):
+            right[i] -= system[i, k] * right[k]
+        right[i] /= system[i, i]
+        total += 0.5 * right[i] ** 2 - np.log(system[i, i])
+    return total
+
+
+@kernel
+def forward(factor: Floats, right: Floats, size: int) -> None:
+    """Overwrite b with L⁻¹b."""
+    for i in range(size):
+        for k in range(i):
+            right[i] -= factor[i, k] * right[k]
+        right[i] /= factor[i, i]
+
+
+@kernel
+def backward(factor: Floats, right: Floats, size: int) -> None:
+    """Overwrite b with L⁻ᵀb. After `eliminate` that is the mean, or a draw if unit noise was added."""
+    for i in range(size - 1, -1, -1):
+        right[i] /= factor[i, i]
+        for k in range(i):
+            right[k] -= factor[i, k] * right[i]
+
+
+@kernel
+def draw(factor: Floats, right: Floats, size: int, rng: np.random.Generator) -> None:
+    """After `eliminate`, overwrite b with a draw from the Gaussian."""
+    for i in range(size):
+        right[i] += rng.standard_normal()
+    backward(factor, right, size)
+
+
+@kernel
+def choose(weights: Floats, rng: np.random.Generator) -> int:
+    """Return an index with a probability in proportion to its weight."""
+    left, last = rng.random() * weights.sum(), 0
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            last = i
+            left -= weights[i]
+            if left <= 0:
+                break
+    return last
+
+
+@kernel
+def below(count: int, rng: np.random.Generator) -> int:
+    return int(rng.random() * count)
+
+
+@kernel
+def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
+    return bool(np.log(rng.random()) < log_ratio)

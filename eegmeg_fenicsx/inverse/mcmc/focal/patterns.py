@@ -1,0 +1,236 @@
+"""Moves with the courses fixed and the patterns integrated out: a member's place, scale and pattern."""
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
+    accepts,
+    add_times,
+    below,
+    choose,
+    dot,
+    draw,
+    eliminate,
+    forward,
+    kernel,
+    log_product,
+    weighted_dot,
+)
+from eegmeg_fenicsx.inverse.mcmc.focal.state import JUMP, STEP, State, counted, hint_of, hinted_place, walk
+from eegmeg_fenicsx.inverse.model.build import Tables
+
+
+@kernel
+def weights_system(
+    tables: Tables, first: int, second: int, seen: Floats, system: Floats, right: Floats
+) -> tuple[float, int]:
+    """Integrate out the weights of two places, or of one if `second` is −1. Return the log and their number.
+
+    The rows of `seen` are, in each direction, the precisions 11, 12 and 22 with which F·w of the two is
+    observed, and the two weighted observations. `system` and `right` are left as by `eliminate`.
+    """
+    own = tables.sizes[first, 1]
+    size = own + (tables.sizes[second, 1] if second >= 0 else 0)
+    rows, scaled = np.empty((size, seen.shape[1])), np.empty((2, seen.shape[1]))
+    for i in range(size):
+        side = int(i >= own)
+        column = tables.fields[second, i - own] if side else tables.fields[first, i]
+        for r in range(seen.shape[1]):
+            rows[i, r] = column[r]
+            scaled[0, r], scaled[1, r] = column[r] * seen[side, r], column[r] * seen[2, r]
+        for j in range(i + 1):
+            system[i, j] = dot(scaled[int(j >= own)], rows[j])
+        system[i, i] += 1
+        right[i] = dot(rows[i], seen[3 + side])
+    return eliminate(system, right, size), size
+
+
+@kernel
+def _without_errors(sums: Floats, scale: float, first: Floats, second: Floats, seen: Floats) -> float:
+    """Integrate out two patterns' errors, whose variances are `first` and `second`, and fill `seen`.
+
+    `sums` is laid out like `seen`, for the whole patterns, before the first course is scaled.
+    """
+    total, determinants = 0.0, np.empty(len(first))
+    for r in range(len(first)):
+        a, b, c = scale**2 * sums[0, r], scale * sums[1, r], sums[2, r]
+        y, z, p, q = scale * sums[3, r], sums[4, r], first[r], second[r]
+        area = max(a * c - b * b, 0.0)
+        determinants[r] = 1 + a * p + c * q + area * p * q
+        inverse = 1 / determinants[r]
+        seen[0, r], seen[1, r], seen[2, r] = (a + area * q) * inverse, b * inverse, (c + area * p) * inverse
+        seen[3, r], seen[4, r] = (y + q * (c * y - b * z)) * inverse, (z + p * (a * z - b * y)) * inverse
+        total += y * p * seen[3, r] + z * q * seen[4, r]
+    return 0.5 * (total - log_product(determinants))
+
+
+@kernel
+def field_of(tables: Tables, place: int, weights: Floats, field: Floats) -> None:
+    field[:] = 0
+    for i in range(tables.sizes[place, 1]):
+        for r in range(len(field)):
+            field[r] += weights[i] * tables.fields[place, i, r]
+
+
+@kernel
+def add_field(state: State, member: int, sign: float) -> None:
+    """Add a member's field to the residual, or take it away."""
+    for c in range(len(state.residual)):
+        add_times(state.residual[c], sign * state.courses[member, c], state.patterns[member])
+
+
+@kernel
+def _partner(state: State, member: int, rng: np.random.Generator) -> int:
+    """Pick a member whose course is like this one's, since their patterns trade off. Else −1."""
+    count, own = state.count[0], state.courses[member]
+    weights, likeness = state.precisions[:, 0].copy(), np.empty(count)
+    for other in range(count):
+        theirs = state.courses[other]
+        norms = weighted_dot(own, own, weights) * weighted_dot(theirs, theirs, weights)
+        likeness[other] = weighted_dot(own, theirs, weights) ** 2 / (norms + 1e-300)
+    likeness[member] = 0.5
+    other = choose(likeness, rng)
+    return -1 if other == member else other
+
+
+@kernel
+def _course_prior(tables: Tables, state: State, member: int, regime: int, scale: float) -> float:
+    """Return the log density of the scaled course, with the Jacobian of the scaling."""
+    variances = tables.variances[:, regime] * state.levels / scale**2
+    return -0.5 * (np.sum(state.courses[member] ** 2 / variances) + np.sum(np.log(variances)))
+
+
+@kernel
+def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Generator) -> None:
+    """Try other places and another scale for a member. Then draw its pattern, and its partner's."""
+    partner, directions = _partner(state, member, rng), tables.data.shape[1]
+    beside = state.places[partner] if partner >= 0 else -1
+    add_field(state, member, 1.0)
+    if partner >= 0:
+        add_field(state, partner, 1.0)
+    sums = np.zeros((5, directions))
+    for c in range(len(tables.data)):
+        s, t = state.courses[member, c], state.courses[partner, c] if partner >= 0 else 0.0
+        for row, factor in enumerate((s * s, s * t, t * t)):
+            add_times(sums[row], factor, state.precisions[c])
+        weighted = state.precisions[c] * state.residual[c]
+        add_times(sums[3], s, weighted)
+        add_times(sums[4], t, weighted)
+
+    # Slot `now` holds the system of the state, and the other that of a proposal.
+    width, now, best = 2 * tables.fields.shape[1], 0, -np.inf
+    seen, systems, rights = np.empty((5, directions)), np.empty((2, width, width)), np.empty((2, width))
+    place, regime, scale, size = state.places[member], state.regimes[member], 1.0, 0
+    theirs, prior = tables.errors[tables.kinds[beside]], _course_prior(tables, state, member, regime, 1.0)
+    for attempt in range(6):
+        new_place, new_regime, new_scale, new_prior, back, move = place, regime, scale, prior, 0.0, STEP
+        if attempt == 1:
+            new_place, move = hinted_place(state, rng), JUMP
+            back = np.log(hint_of(state, place) / hint_of(state, new_place))
+        elif attempt == 5:
+            # The pattern's errors grow as its own weights shrink, so this tries how wrong the head is.
+            octave = below(3, rng) - 1
+            new_regime += octave
+            if not 0 <= new_regime < len(tables.shapes) or tables.shapes[new_regime] != tables.shapes[regime]:
+                continue
+            new_scale = 2.0**octave * np.exp(rng.standard_normal() / np.sqrt(2 + len(tables.data)))
+            new_prior = _course_prior(tables, state, member, new_regime, new_scale)
+        elif attempt:
+            new_place, back = walk(tables, place, rng)
+            if new_place == place:
+                continue
+        kind = tables.kinds[new_place]
+        value = new_prior + np.log(tables.chances[new_place] * tables.rates[kind, new_regime])
+        if value == -np.inf and attempt:
+            continue
+        value += _without_errors(sums, new_scale, tables.errors[kind], theirs, seen)
+        evidence, new_size = weights_system(tables, new_place, beside, seen, systems[1 - now], rights[1 - now])
+        if not attempt or counted(state, move, accepts(value + evidence - best + back, rng)):
+            place, regime, scale, prior = new_place, new_regime, new_scale, new_prior
+            now, best, size = 1 - now, value + evidence, new_size
+
+    state.places[member], state.regimes[member] = place, regime
+    state.courses[member] *= scale
+    weights, own = rights[now], tables.sizes[place, 1]
+    draw(systems[now], weights, size, rng)
+    state.weights[member, :own] = weights[:own]
+    field_of(tables, place, weights, state.patterns[member])
+    other = state.patterns[partner] if partner >= 0 else np.zeros(directions)
+    if partner >= 0:
+        state.weights[partner, : size - own] = weights[own:size]
+        field_of(tables, beside, weights[own:], other)
+    _add_errors(sums, scale, tables.errors[tables.kinds[place]], theirs, state.patterns[member], other, rng)
+    add_field(state, member, -1.0)
+    if partner >= 0:
+        add_field(state, partner, -1.0)
+
+
+@kernel
+def _add_errors(
+    sums: Floats, scale: float, first: Floats, second: Floats, one: Floats, other: Floats, rng: np.random.Generator
+) -> None:
+    """Draw the errors of two patterns, given their F·w in `one` and `other`, and add them."""
+    for r in range(len(first)):
+        a, b, c = scale**2 * sums[0, r], scale * sums[1, r], sums[2, r]
+        p, q = np.sqrt(first[r]), np.sqrt(second[r])
+        y = p * (scale * sums[3, r] - a * one[r] - b * other[r])
+        z = q * (sums[4, r] - b * one[r] - c * other[r])
+        l11 = np.sqrt(1 + a * p * p)
+        l21 = b * p * q / l11
+        l22 = np.sqrt(max(1 + c * q * q - l21 * l21, 1.0))
+        y /= l11
+        z = ((z - l21 * y) / l22 + (rng.standard_normal() if c else 0.0)) / l22
+        one[r] += p * (y + rng.standard_normal() - l21 * z) / l11
+        other[r] += q * z
+
+
+@kernel
+def pattern_prior(
+    tables: Tables, first: int, second: int, share: float, pattern: Floats, system: Floats, right: Floats
+) -> tuple[float, int]:
+    """Return the log density of a₁ + share·a₂ at `pattern`, or of a₁ alone if `second` is −1.
+
+    Also return the number of weights, whose system is left as by `eliminate`.
+    """
+    variances = tables.errors[tables.kinds[first]] + share**2 * tables.errors[tables.kinds[second]]
+    seen = np.empty((5, len(pattern)))
+    for r in range(len(pattern)):
+        precision = 1 / variances[r]
+        seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
+        seen[3, r], seen[4, r] = pattern[r] * precision, share * pattern[r] * precision
+    evidence, size = weights_system(tables, first, second, seen, system, right)
+    return evidence - 0.5 * (dot(pattern, seen[3]) + log_product(variances)), size
+
+
+@kernel
+def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -> None:
+    """Take some of each other pattern from this member's, and give as much of its course to the other's.
+
+    The data cannot tell, so only the priors do. With strong data, no other move would unmix two sources.
+    """
+    place, columns = state.places[member], tables.fields.shape[1]
+    errors, pattern, course = tables.errors[tables.kinds[place]], state.patterns[member], state.courses[member]
+    if state.count[0] < 2 or not errors[0]:
+        return
+    system, right, theirs = np.empty((columns, columns)), np.empty(columns), np.empty(columns)
+    size = pattern_prior(tables, place, -1, 0.0, pattern, system, right)[1]
+    for other in range(state.count[0]):
+        if other == member:
+            continue
+        weighted = state.patterns[other] / errors
+        for i in range(size):
+            theirs[i] = 0.0
+            for r in range(len(weighted)):
+                theirs[i] += tables.fields[place, i, r] * weighted[r]
+        forward(system, theirs, size)
+        inverses = 1 / (tables.variances[:, state.regimes[other]] * state.levels)
+        precision = max(dot(weighted, state.patterns[other]) - dot(theirs[:size], theirs[:size]), 0.0)
+        precision += weighted_dot(course, course, inverses)
+        pull = dot(weighted, pattern) - dot(theirs[:size], right[:size])
+        pull -= weighted_dot(course, state.courses[other], inverses)
+        share = pull / precision + rng.standard_normal() / np.sqrt(precision)
+        add_times(pattern, -share, state.patterns[other])
+        add_times(right[:size], -share, theirs[:size])
+        add_times(state.courses[other], share, course)
+    draw(system, right, size, rng)
+    state.weights[member, :size] = right[:size]

@@ -1,0 +1,119 @@
+"""Where the chains start, and which places they are offered. Neither changes what they converge to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.mcmc.focal.state import State, empty_state
+from eegmeg_fenicsx.inverse.model.build import Tables
+
+_MOST_FITTED = 10
+_MOST_COURSES = 8
+_HEAD_ERROR = 0.1  # of the data's amplitude; the fit leaves this much unexplained, and the chain goes on
+
+
+class Scanner:
+    """Scores every place as one more member, beside others whose own columns are projected out."""
+
+    def __init__(self, tables: Tables, variances: Floats) -> None:
+        # One shape of noise must do for all components here.
+        levels = np.exp(np.log(variances).mean(axis=1, keepdims=True))
+        self.deviations, self._levels = np.sqrt(np.mean(variances / levels, axis=0)), np.sqrt(levels)
+        own = np.arange(tables.sizes[:, 0].max()) < tables.sizes[:, :1]
+        self.blocks = tables.fields[:, : own.shape[1]] * own[:, :, None] / self.deviations
+        self._grams = self.blocks @ self.blocks.mT
+        self._sizes = tables.sizes[:, 0]
+        with np.errstate(divide="ignore"):
+            self.prior = np.log(tables.chances * tables.rates.sum(axis=1)[tables.kinds])
+
+    def span(self, places: list[int]) -> Floats:
+        """Return orthonormal rows for the fields that these places can give."""
+        _, sizes, rows = np.linalg.svd(self.blocks[places].reshape(-1, self.blocks.shape[2]), full_matrices=False)
+        return rows[sizes > 0.05 * np.linalg.norm(self.blocks[places], axis=(1, 2)).min(initial=1)]
+
+    def scores(self, data: Floats, others: list[int]) -> tuple[Floats, Floats]:
+        """Return about the log odds for a member at each place, and the weights of its columns."""
+        span, whitened = self.span(others), data / self._levels / self.deviations
+        whitened = whitened - whitened @ span.T @ span
+        # Components that hold only noise would blur the scan.
+        energies = np.sum(whitened**2, axis=1)
+        loud = whitened * np.sqrt(energies / (energies + whitened.shape[1] + 1e-300))[:, None]
+        courses = np.linalg.svd(loud, full_matrices=False)[0][:, :_MOST_COURSES]
+        products = self.blocks.reshape(-1, len(self.deviations)) @ np.r_[courses.T @ whitened, span].T
+        seen, hidden = np.split(products.reshape(*self._grams.shape[:2], -1), [courses.shape[1]], axis=2)
+        ridge = 3e-3 * np.trace(self._grams, axis1=1, axis2=2)[:, None, None] + 1e-300
+        solved = np.linalg.solve(self._grams - hidden @ hidden.mT + ridge * np.eye(seen.shape[1]), seen)
+        course = np.einsum("pik,pik->pk", seen, solved)
+        for _ in range(4):
+            course /= np.linalg.norm(course, axis=1, keepdims=True) + 1e-300
+            weights = np.einsum("pik,pk->pi", solved, course)
+            course = np.einsum("pik,pi->pk", seen, weights)
+        energy = np.linalg.norm(course, axis=1)
+        return (energy - courses.shape[1] - self._sizes * np.log1p(energy)) / 2 + self.prior, weights
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A greedy fit, from which every chain goes its own way."""
+
+    places: list[int]
+    weights: Floats
+    excess: Floats
+    hints: Floats
+
+    def state(self, tables: Tables) -> State:
+        state, count = empty_state(tables), len(self.places)
+        state.count[0], state.places[:count] = count, self.places
+        state.weights[:count, : self.weights.shape[1]] = self.weights
+        state.patterns[:count] = np.einsum("mi,mir->mr", state.weights[:count], tables.fields[self.places])
+        state.excess[0], state.common[0] = self.excess, np.median(self.excess)
+        state.hints[1:] = np.cumsum(self.hints)
+        # The first shape is white, and its loudest regime holds no course back.
+        state.regimes[:] = np.flatnonzero(tables.shapes == 0)[-1]
+        return state
+
+
+def greedy_start(tables: Tables) -> Start:
+    """Add the best member while the odds favour one, and after each let all move to their best places."""
+    data, quiet = tables.data, tables.quiet
+    # Sources hardly reach the last directions, so these show how loud the noise is at least.
+    levels = np.maximum(np.median((data**2 / quiet)[:, data.shape[1] // 2 :], axis=1) / 0.455, 1)
+    energies = np.sum(data**2, axis=1, keepdims=True)
+    scanner = Scanner(tables, levels[:, None] * quiet + _HEAD_ERROR**2 * energies * _shares(tables.brain))
+    places: list[int] = []
+    while len(places) < min(_MOST_FITTED, data.shape[1] // 6 + 1):
+        scores = scanner.scores(data, places)[0]
+        if scores.max() < 0:
+            break
+        places.append(int(scores.argmax()))
+        for member in [*range(len(places))] * (1 + (len(places) <= 3)) * (len(places) > 1):
+            places[member] = int(scanner.scores(data, places[:member] + places[member + 1 :])[0].argmax())
+
+    prior, weights = softmax(scanner.prior), np.zeros((len(places), scanner.blocks.shape[1]))
+    hints = [_offered(scanner.scores(data, places)[0])]
+    for member, place in enumerate(places):
+        scores, fitted = scanner.scores(data, places[:member] + places[member + 1 :])
+        hints.append(_offered(scores))
+        weights[member] = fitted[place] * np.sqrt(tables.sizes[place, 0]) / (np.linalg.norm(fitted[place]) or 1)
+    span = scanner.span(places)
+    left = data - (data / scanner.deviations) @ span.T @ span * scanner.deviations
+    excess = np.log(np.maximum(np.mean(left**2 / quiet, axis=1) - 1, np.exp(tables.excess[0])))
+    return Start(places, weights, excess, prior + hints[0] + np.mean(hints, axis=0))
+
+
+def offer_more(tables: Tables, state: State) -> None:
+    """During the warm-up, add to the hints the places that the chain's own residual points to."""
+    hints = _offered(Scanner(tables, 1 / state.precisions).scores(state.residual, [])[0])
+    state.hints[1:] += np.cumsum(hints)
+
+
+def _shares(variances: Floats) -> Floats:
+    return variances[0] / variances[0].sum()
+
+
+def _offered(scores: Floats) -> Floats:
+    """Widen the scan's peak, since it knows nothing of the head's errors."""
+    height = scores.max() - np.median(scores[np.isfinite(scores)])
+    return softmax(scores / max(1.5, height / 20))

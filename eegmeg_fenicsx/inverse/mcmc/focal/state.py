@@ -1,0 +1,118 @@
+"""A chain's state, and what it keeps of each draw, as tuples of arrays that kernels can take."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import below, kernel
+from eegmeg_fenicsx.inverse.model.build import Tables
+
+MOST_MEMBERS = 20
+MOVES = ("step", "jump", "birth", "death", "split", "merge")
+STEP, JUMP, BIRTH, DEATH, SPLIT, MERGE = range(len(MOVES))
+
+
+class State(NamedTuple):
+    """Members fill the first `count[0]` rows."""
+
+    count: Ints
+    places: Ints
+    regimes: Ints
+    weights: Floats  # w, (members, columns)
+    patterns: Floats  # a, (members, directions)
+    courses: Floats  # s, (members, components)
+    excess: Floats  # (2, components), the logarithm of further noise: like the baseline's, and the brain's
+    common: Floats  # (2,), the centres of those
+    levels: Floats  # (components,), the noise relative to the baseline's, which scales the courses' prior
+    precisions: Floats  # (components, directions)
+    residual: Floats  # (components, directions)
+    hints: Floats  # (places + 1,), the cumulative probability with which each place is proposed
+    tally: Ints  # (moves, 2), tried and accepted
+
+
+class History(NamedTuple):
+    """Each draw's members, with −1 for the place of an absent one."""
+
+    places: Ints  # (draws, members)
+    regimes: Ints
+    energies: Floats  # (draws, members), of its field in units of the noise
+    weights: np.ndarray  # (draws, members, 3), of its own columns
+    courses: np.ndarray  # (draws, members, components)
+    log_likelihood: Floats  # (draws,)
+    excess: Floats  # (2, components), summed over the draws, and not as logarithms
+    rest: Floats  # (components, directions), the field of all but the sources, summed likewise
+
+
+def empty_state(tables: Tables) -> State:
+    (components, directions), columns = tables.data.shape, tables.fields.shape[1]
+    return State(
+        count=np.zeros(1, np.int64),
+        places=np.zeros(MOST_MEMBERS, np.int64),
+        regimes=np.zeros(MOST_MEMBERS, np.int64),
+        weights=np.zeros((MOST_MEMBERS, columns)),
+        patterns=np.zeros((MOST_MEMBERS, directions)),
+        courses=np.zeros((MOST_MEMBERS, components)),
+        excess=np.full((2, components), tables.excess[0]),
+        common=np.full(2, tables.excess[0]),
+        levels=np.ones(components),
+        precisions=1 / tables.quiet,
+        residual=tables.data.copy(),
+        hints=np.zeros(len(tables.kinds) + 1),
+        tally=np.zeros((len(MOVES), 2), np.int64),
+    )
+
+
+def empty_history(tables: Tables, draws: int) -> History:
+    shape = (draws, MOST_MEMBERS)
+    return History(
+        places=np.full(shape, -1),
+        regimes=np.zeros(shape, np.int64),
+        energies=np.zeros(shape),
+        weights=np.zeros((*shape, 3), np.float32),
+        courses=np.zeros((*shape, len(tables.data)), np.float32),
+        log_likelihood=np.zeros(draws),
+        excess=np.zeros((2, len(tables.data))),
+        rest=np.zeros(tables.data.shape),
+    )
+
+
+@kernel
+def swap(state: State, first: int, second: int) -> None:
+    for numbers in (state.places, state.regimes):
+        numbers[first], numbers[second] = numbers[second], numbers[first]
+    for rows in (state.weights, state.patterns, state.courses):
+        for i in range(rows.shape[1]):
+            rows[first, i], rows[second, i] = rows[second, i], rows[first, i]
+
+
+@kernel
+def counted(state: State, move: int, accepted: bool) -> bool:
+    state.tally[move, 0] += 1
+    state.tally[move, 1] += accepted
+    return accepted
+
+
+@kernel
+def hinted_place(state: State, rng: np.random.Generator) -> int:
+    low, high, target = 0, len(state.hints) - 1, rng.random() * state.hints[-1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if state.hints[middle] <= target else (low, middle)
+    return low
+
+
+@kernel
+def hint_of(state: State, place: int) -> float:
+    return (state.hints[place + 1] - state.hints[place]) / state.hints[-1]
+
+
+@kernel
+def walk(tables: Tables, start: int, rng: np.random.Generator) -> tuple[int, float]:
+    """Take 1, 2, 4 or 8 steps between neighbours. Return the end, and the log odds of the way back."""
+    first, place = tables.first_neighbour, start
+    if first[start + 1] == first[start]:
+        return start, 0.0
+    for _ in range(1 << max(0, below(5, rng) - 1)):
+        place = tables.neighbours[first[place] + below(first[place + 1] - first[place], rng)]
+    return place, np.log((first[start + 1] - first[start]) / (first[place + 1] - first[place]))

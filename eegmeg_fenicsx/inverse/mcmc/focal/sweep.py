@@ -1,0 +1,53 @@
+"""All moves in turn, and what is kept of each draw."""
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Bools
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import add_times, below, kernel, log_product, weighted_dot
+from eegmeg_fenicsx.inverse.mcmc.focal.births import births_and_deaths, split_or_merge
+from eegmeg_fenicsx.inverse.mcmc.focal.courses import draw_courses, update_regime
+from eegmeg_fenicsx.inverse.mcmc.focal.noise import update_noise
+from eegmeg_fenicsx.inverse.mcmc.focal.patterns import shear, update_pattern
+from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State
+from eegmeg_fenicsx.inverse.model.build import Tables
+
+
+@kernel
+def advance(
+    tables: Tables, state: State, is_source: Bools, history: History, first: int, last: int, rng: np.random.Generator
+) -> None:
+    """Make the sweeps of these numbers. Those below zero are the warm-up, and are not kept."""
+    for number in range(first, last):
+        births_and_deaths(tables, state, 4, rng)
+        split_or_merge(tables, state, rng)
+        draw_courses(tables, state, rng)
+        count = state.count[0]
+        start = below(count, rng)
+        for turn in range(count):
+            member = (start + turn) % count
+            shear(tables, state, member, rng)
+            update_pattern(tables, state, member, rng)
+            update_regime(tables, state, member, rng)
+        update_noise(tables, state, rng)
+        if number >= 0:
+            _keep(tables, state, is_source, history, number)
+
+
+@kernel
+def _keep(tables: Tables, state: State, is_source: Bools, history: History, number: int) -> None:
+    for c in range(len(tables.data)):
+        misfit = weighted_dot(state.residual[c], state.residual[c], state.precisions[c])
+        history.log_likelihood[number] += 0.5 * (log_product(state.precisions[c]) - misfit)
+        for part in range(2):
+            history.excess[part, c] += np.exp(state.excess[part, c])
+    for member in range(state.count[0]):
+        place, regime, pattern = state.places[member], state.regimes[member], state.patterns[member]
+        history.places[number, member], history.regimes[number, member] = place, regime
+        for i in range(tables.sizes[place, 0]):
+            history.weights[number, member, i] = state.weights[member, i]
+        for c in range(len(tables.data)):
+            course = state.courses[member, c]
+            history.courses[number, member, c] = course
+            history.energies[number, member] += course**2 * weighted_dot(pattern, pattern, state.precisions[c])
+            if not is_source[tables.kinds[place], regime]:
+                add_times(history.rest[c], course, pattern)

@@ -1,0 +1,50 @@
+"""Every amount that the default model assumes, with its reason. `Uncertainty` has those of each head."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Amounts:
+    # How many there are in a window, on average.
+    sources: float = 1.0  # one looks at a window because something may be in it
+    channels: float = 0.2  # a bad channel gets past the cleaning now and then
+    eyes: float = 0.1  # as does a blink or a glance
+    heart: float = 0.02  # averaging removes most of it
+    muscles: float = 0.05  # likewise
+    monitored: float = 0.5  # the share of eyes' and heart's courses that follow a recorded EOG or ECG
+    background: float = 1.0  # real noise is partly a few dipoles of its own
+
+    # How strong they are, as the squared norm of the field in units of the noise.
+    faintest: float = 32.0  # noise alone reaches about this somewhere in a head
+    louder: float = 0.7  # the odds of twice the amplitude: loud sources are rarer, but any size occurs
+    background_energy: float = 0.1  # of one component's noise, in a dipole, under a well-known covariance
+    background_spread: float = 1.0  # the deviation of its logarithm
+
+    # Where they are.
+    least_seen: float = 0.3  # of the median field; only a rare, large source shows where sensors see less
+
+    # How a source's field differs from the lead field's, for each unit of `anatomy` or `skull`.
+    stray_reach: float = 0.015  # metres; tissues that the head lacks act like a source spread this far
+    stray_share: float = 0.2  # of the field; the rest of their effect, which is not local
+    stray_turn: float = 0.3  # of the field, where orientations are fixed: the cortex folds between locations
+    least_error: float = 0.005  # of the field; no lead field is exact between its locations
+    steepness: float = 30.0  # per metre; an electrode that is 1 mm off reads about 3% wrong
+    gain_per_skull: float = 0.6  # scalp potentials grow about as this power of the skull's conductivity
+    artefact_error: float = 0.15  # of the field; a sphere is a crude model of eyes, heart and muscles
+
+    # How far a source's place is off in ways that leave no misfit.
+    off_centre: float = 0.006  # metres for each unit of `anatomy`: a patch's centre is not its best dipole
+    off_centre_meg: float = 0.015  # more for MEG alone, which is blind to a patch's radial parts
+    depth_per_skull: float = 0.005  # metres by which EEG misplaces a source if the skull is off by e
+
+    # The noise, relative to what the covariance and the baseline say.
+    excess: float = 0.1  # the window has about this share more, if they are well known
+    excess_spread: float = 1.5  # the scale of its logarithm, in common and for each component
+    excess_tails: float = 4.0  # the degrees of freedom of that Student law: covariances are often far off
+    least_level: float = 0.02  # of the mean; below it a component holds only what leaks through a filter
+
+    # What is reported.
+    listed: float = 0.8  # the probability from which a source is listed, or an artefact named
+
+
+AMOUNTS = Amounts()

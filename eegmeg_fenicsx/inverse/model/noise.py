@@ -1,0 +1,86 @@
+"""Noise in the model: the directions in which it is independent, and its level by the baseline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.signal import fftconvolve
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.gain import WhitenedGain, squared_norms
+from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
+from eegmeg_fenicsx.inverse.model.courses import Wavelets
+
+_UNREACHED = 1e-3  # the share of the sources' power in the directions that are left out, for speed
+_FEWEST_DIRECTIONS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The whitened patterns that sources all over the brain reach, the strongest first.
+
+    Attributes:
+        whitener: Takes the sensors to them, (directions, sensors).
+        spectrum: The share of such sources' power in each.
+    """
+
+    whitener: Floats
+    spectrum: Floats
+
+    @property
+    def brain(self) -> Floats:
+        """The variances of the brain's own noise, where a typical source meets one unit of it."""
+        return self.spectrum / np.sum(self.spectrum**2)
+
+
+def directions(gain: WhitenedGain, whitener: Floats) -> Directions:
+    """Collective."""
+    powers = gain.joined(squared_norms(gain.blocks))
+    if not powers.any():
+        raise ValueError("The lead field lies in the noise covariance's null space, so no source shows.")
+    # Beside an implanted contact, one location would otherwise outweigh all others.
+    most = np.quantile(powers[powers > 0], 0.9)
+    values, vectors = np.linalg.eigh(gain.gram(1 / np.maximum(powers, most)[gain.owned]))
+    spectrum, vectors = np.maximum(values[::-1] / values.sum(), 0), vectors[:, ::-1]
+    kept = max(_FEWEST_DIRECTIONS, int(np.searchsorted(np.cumsum(spectrum), 1 - _UNREACHED)) + 1)
+    rows = vectors[:, :kept].T @ whitener
+    # A sign is arbitrary, and would make a seed give other draws on other ranks.
+    signs = np.sign(vectors[:, :kept].T @ np.random.default_rng(0).standard_normal(len(vectors)))
+    return Directions(signs[:, None] * rows, spectrum[:kept])
+
+
+def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directions) -> Floats:
+    """Return the noise's variance in each (component, direction), before the window is seen.
+
+    Each band's wavelet slides along the baseline, which is (stretches, sensors, samples). The variances
+    that it meets are fitted by noise like the covariance's, and the brain's. Without a baseline, or with
+    a flat one, the noise is white in time.
+    """
+    variances = np.ones((len(basis.vectors), len(space.spectrum)))
+    if baseline is None or not baseline.any():
+        return variances
+    whitened = space.whitener @ baseline
+    for band in np.unique(basis.bands):
+        members = np.flatnonzero(basis.bands == band)
+        wavelet = basis.vectors[members[len(members) // 2]]
+        variances[members] = _even_and_brain(_met(whitened, wavelet), space.brain)
+    # A covariance fits the baseline that it came from too well, and a user's may know better.
+    variances /= min(1.0, variances.mean())
+    return np.maximum(variances, AMOUNTS.least_level)
+
+
+def _met(baseline: Floats, wavelet: Floats) -> Floats:
+    """Windows that hang over the ends let a baseline be shorter than the window. Else they are left out."""
+    samples, length = baseline.shape[2], len(wavelet)
+    whole = samples >= 2 * length
+    products = fftconvolve(baseline, wavelet[None, None], mode="valid" if whole else "full", axes=2)
+    return np.sum(products**2, axis=2).mean(axis=0) / (samples - length + 1 if whole else samples)
+
+
+def _even_and_brain(variances: Floats, brain: Floats) -> Floats:
+    design = np.c_[np.ones(len(brain)), brain]
+    # Variances err in proportion to their size, which a first fit gives.
+    sizes = design @ nnls(design, variances)[0] + variances.mean() + 1e-300
+    weights = nnls(design / sizes[:, None], variances / sizes)[0]
+    # Directions that sources do not reach are seldom much quieter than the covariance says.
+    return np.maximum(design @ weights, 0.3 * np.median(variances))
