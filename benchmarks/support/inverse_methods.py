@@ -47,7 +47,7 @@ def posterior(case, exact=False):
     for source in result.sources:
         sources.append({"position": source.position, "radius": source.radius, "region": source.region})
         if hasattr(source, "blur"):
-            from eegmeg_fenicsx.inverse.posterior.sources import location_probabilities
+            from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 
             shares = location_probabilities(result, source)
             likely = np.flatnonzero(shares > 1e-5)

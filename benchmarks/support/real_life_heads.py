@@ -167,9 +167,7 @@ def _worn(person, head, fiducials):
         to_mesh = mne.read_trans(sample_subject.folder() / "sample-trans.fif")["trans"]
     else:
         to_mesh = np.linalg.inv(head_frame(fiducials))
-    cap = apply_trans(
-        to_mesh, [ch["loc"][:3] for ch in info["chs"] if ch["ch_name"][0] == "E"]
-    )
+    cap = apply_trans(to_mesh, [ch["loc"][:3] for ch in info["chs"] if ch["ch_name"][0] == "E"])
     if person != "sample":
         coils = em.Coils.from_info(info, to_mesh).positions
         moves = 0.002 * np.mgrid[-5:6, -10:11, -10:16].reshape(3, -1).T @ to_mesh[:3, :3].T
@@ -228,18 +226,14 @@ def template(folder, person, name):
     to_mesh = true["to_mesh"]
     if person != "sample":
         to_mesh = np.linalg.inv(head_frame(true["fiducials"]))
-        marks, cap = (
-            apply_trans(np.linalg.inv(to_mesh), true[k]) for k in ("fiducials", "electrodes")
-        )
+        marks, cap = (apply_trans(np.linalg.inv(to_mesh), true[k]) for k in ("fiducials", "electrodes"))
         places = dict(zip(info.ch_names, cap, strict=True))
         info.set_montage(
             mne.channels.make_dig_montage(places, marks[1], marks[0], marks[2], coord_frame="head")
         )
     head, trans = em.fit_template(info, template=name)
     forward = em.make_forward(info, trans, GRID, head)
-    return _arrays(
-        forward["sol"]["data"], apply_trans(to_mesh, forward["source_rr"]), "template"
-    )
+    return _arrays(forward["sol"]["data"], apply_trans(to_mesh, forward["source_rr"]), "template")
 
 
 @stored

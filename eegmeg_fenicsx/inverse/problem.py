@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eegmeg_fenicsx.core import arrays
-from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
-from eegmeg_fenicsx.core.parallel import collectively, summed
+from eegmeg_fenicsx.core.arrays import Bools, Floats
+from eegmeg_fenicsx.core.parallel import collectively
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
+from eegmeg_fenicsx.inverse.model.rivals import Circumstances
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.lead_field import LeadField
 
@@ -26,13 +27,11 @@ class WhitenedProblem:
         data: The columns b from which θ is inferred.
         series: The columns for which currents are reported. It is `data` itself unless a window
             was reduced to its leading temporal components.
-        theta_unit: Converts θ to the variance of one sample of `series`.
     """
 
     gain: WhitenedGain
     data: Floats
     series: Floats
-    theta_unit: float = 1.0
 
     @property
     def shared(self) -> int:
@@ -45,6 +44,7 @@ class CheckedInput:
 
     Attributes:
         data: (sensors, columns). A complex sample gives two columns.
+        data_type: Real or complex, as the data were given.
         baseline: Noise alone as (stretches, sensors, samples), or None.
         frames: For each local location, the matrix from the problem's currents to A·m, or None for I.
     """
@@ -56,6 +56,7 @@ class CheckedInput:
         noise: ArrayLike,
         loose: float = 1.0,
         baseline: ArrayLike | None = None,
+        circumstances: Circumstances | None = None,
     ) -> None:
         if not isinstance(lead, LeadField):
             raise TypeError(
@@ -78,35 +79,13 @@ class CheckedInput:
         if not lead.comm.allreduce(int(lead.local.any())):
             raise ValueError("The lead field is zero everywhere, so no source can explain the data.")
         self.lead, self.data = lead, _columns(values.reshape(sensors, -1))
-        self._shape, self._type, self._loose = values.shape, values.dtype, loose
+        self._shape, self.data_type, self.loose = values.shape, values.dtype, float(loose)
+        self.circumstances = circumstances or Circumstances()
 
     @property
     def electric(self) -> Bools:
         """Which sensors measure potentials. Without kinds, any may."""
         return np.isin(self.lead.kinds or ["eeg"] * len(self.data), _ELECTRIC_KINDS)
-
-    def columns(self, locations: Ints) -> Floats:
-        """Return the columns of a few locations on every rank, as (locations, components, sensors)."""
-        lead = self.lead
-        mine = (locations >= lead.owned.start) & (locations < lead.owned.stop)
-        first = lead.components * (locations[mine] - lead.owned.start)
-        picked = np.zeros((len(locations), lead.components, len(lead.local)))
-        picked[mine] = lead.local.T[first[:, None] + np.arange(lead.components)]
-        picked = picked if lead.comm.size == 1 else summed(lead.comm, picked)
-        return picked if self.frames is None else self.axes(locations) @ picked
-
-    def axes(self, locations: Ints) -> Floats:
-        """Return the dipole that each of those columns stands for, (locations, components, axes). Local."""
-        lead = self.lead
-        if lead.orientations is not None and lead.components == 1:
-            return lead.orientations[locations, None]
-        if lead.orientations is not None and self.frames is not None:
-            return _loose_root(lead.orientations[locations], self._loose)
-        return np.tile(np.eye(lead.components), (len(locations), 1, 1))
-
-    def blocks(self, locations: Ints) -> Floats:
-        """Return `columns`, whitened."""
-        return times_transpose(self.columns(locations), self.whitener)
 
     def gain(self, whitener: Floats) -> WhitenedGain:
         """Return whitener·M, with the sources' preferred orientations."""
@@ -137,7 +116,7 @@ class CheckedInput:
             "components": self.lead.components,
             "orientations": self.lead.orientations,
             "frames": self.lead.frames,
-            "predicted": np.ascontiguousarray(predicted).view(self._type).reshape(self._shape),
+            "predicted": np.ascontiguousarray(predicted).view(self.data_type).reshape(self._shape),
             "explained": float(1 - misfit / energy) if energy else 0.0,
         }
 

@@ -35,6 +35,70 @@ CAUSES = {
 }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """One focal source of a posterior.
+
+    Attributes:
+        position: (3,), its posterior mean in metres.
+        probability: The share of the draws that hold this source.
+        region: The indices of the locations in its 90% credible region.
+        radius: Of the 90% ball about `position`, in metres, allowing for the locations' spacing.
+        moment: (3, times), its mean dipole moment in A·m. It has the lead field's own components
+            instead of x, y, z where their directions are unknown.
+        draws: (chains, draws, 3), its position in each draw, or NaN where it is absent.
+        rhat: The largest R-hat of its three coordinates.
+        ess: Their smallest effective sample size.
+        blur: The deviation along each axis, in metres, that `region` adds to the draws for
+            errors that no data can show, such as a misplaced head.
+        widths: The deviation along each axis that noise, grid, alignment, conductivity and anatomy would
+            each give alone, in metres. Empty if unknown.
+    """
+
+    position: Floats
+    probability: float
+    region: Ints
+    radius: float
+    moment: Floats
+    draws: Floats
+    rhat: float
+    ess: float
+    blur: float = 0.0
+    widths: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def limited_by(self) -> str | None:
+        """What widens the region most: "noise", "grid", "alignment", "conductivity" or "anatomy"."""
+        return list(CAUSES)[int(self.widths.argmax())] if len(self.widths) else None
+
+    @property
+    def advice(self) -> str:
+        """What to measure better for a smaller region, in plain words. Empty if unknown."""
+        return CAUSES.get(self.limited_by or "", "")
+
+    def __repr__(self) -> str:
+        x, y, z = 1e3 * self.position
+        return (
+            f"<Source at ({x:.1f}, {y:.1f}, {z:.1f}) mm, 90% within {1e3 * self.radius:.1f} mm, "
+            f"probability {self.probability:.2f}, R-hat {self.rhat:.3f}>"
+        )
+
+
+@dataclass(frozen=True)
+class Artefact:
+    """Something outside the brain that explains a part of the data.
+
+    Attributes:
+        kind: "eyes", "heart", "muscle" or "channel".
+        channel: The channel that it is, or that a muscle lies under.
+        probability: The share of the draws that hold it.
+    """
+
+    kind: str
+    channel: str | None
+    probability: float
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Picklable, ABC):
     """What both kinds of result carry.
@@ -51,6 +115,9 @@ class Result(Picklable, ABC):
             stand out cannot, and "nothing" if none does. Under a prior of your own it is "unjudged".
         unplaced: The number of sources that stand out, but could lie in much of the brain.
         warnings: Reasons to distrust the result, in plain words.
+        leading: Under the default model, the strongest source, or where one would be if there is one.
+            It is a supposition unless it is also listed.
+        artefacts: The likely artefacts, the loudest first.
     """
 
     positions: Floats
@@ -63,6 +130,8 @@ class Result(Picklable, ABC):
     verdict: Verdict = "unjudged"
     unplaced: int = 0
     warnings: tuple[str, ...] = ()
+    leading: Source | None = None
+    artefacts: tuple[Artefact, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(self.warnings))  # files give a list
@@ -121,55 +190,6 @@ class Estimate(Result):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Estimate: {len(self.positions)} locations, {state} after {len(self.energy)} iterations>"
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Source:
-    """One focal source of a posterior.
-
-    Attributes:
-        position: (3,), its posterior mean in metres.
-        probability: The share of the draws that hold this source.
-        region: The indices of the locations in its 90% credible region.
-        radius: Of the 90% ball about `position`, in metres, allowing for the locations' spacing.
-        moment: (3, times), its mean dipole moment in A·m. It has the lead field's own components
-            instead of x, y, z where their directions are unknown.
-        draws: (chains, draws, 3), its position in each draw, or NaN where it is absent.
-        rhat: The largest R-hat of its three coordinates.
-        ess: Their smallest effective sample size.
-        blur: The deviation along each axis, in metres, that `region` adds to the draws for
-            errors that no data can show, such as a misplaced head.
-        widths: The deviation along each axis that noise, grid, alignment, conductivity and anatomy would
-            each give alone, in metres. Empty if unknown.
-    """
-
-    position: Floats
-    probability: float
-    region: Ints
-    radius: float
-    moment: Floats
-    draws: Floats
-    rhat: float
-    ess: float
-    blur: float = 0.0
-    widths: Floats = field(default_factory=lambda: np.zeros(0))
-
-    @property
-    def limited_by(self) -> str | None:
-        """What widens the region most: "noise", "grid", "alignment", "conductivity" or "anatomy"."""
-        return list(CAUSES)[int(self.widths.argmax())] if len(self.widths) else None
-
-    @property
-    def advice(self) -> str:
-        """What to measure better for a smaller region, in plain words. Empty if unknown."""
-        return CAUSES.get(self.limited_by or "", "")
-
-    def __repr__(self) -> str:
-        x, y, z = 1e3 * self.position
-        return (
-            f"<Source at ({x:.1f}, {y:.1f}, {z:.1f}) mm, 90% within {1e3 * self.radius:.1f} mm, "
-            f"probability {self.probability:.2f}, R-hat {self.rhat:.3f}>"
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

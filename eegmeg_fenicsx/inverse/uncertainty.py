@@ -15,7 +15,6 @@ UNCERTAINTY_HELP = (
     "as in shift=3,turn=2,skull=0.5,anatomy=0.3,electrode=2 (mm, degrees, log of the conductivity, share "
     "of a moment, mm)."
 )
-GAIN_PER_SKULL = 0.6  # scalp potentials grow about as this power of the skull's conductivity
 
 
 @dataclass(frozen=True)

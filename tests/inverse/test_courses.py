@@ -4,7 +4,7 @@ from inverse_cases import TWO_FIELDS, TWO_SOURCES, ball_lead, noisy
 
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.inverse.courses import inverse_kernel, source_courses
-from eegmeg_fenicsx.inverse.posterior.sources import credible_region, location_probabilities
+from eegmeg_fenicsx.inverse.posterior.regions import credible_region, location_probabilities
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")]
 SHORT = {"draws": 150, "warmup": 100, "chains": 2}

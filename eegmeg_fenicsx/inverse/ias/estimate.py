@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eegmeg_fenicsx.core.parallel import collectively, create_vec
+from eegmeg_fenicsx.inverse.findings import Findings, quick_findings
 from eegmeg_fenicsx.inverse.ias.descent import SOLVERS, Descent
 from eegmeg_fenicsx.inverse.maps.hierarchy import distributed_prior
 from eegmeg_fenicsx.inverse.noise.calibration import calibrate, problem_as_given
@@ -16,7 +17,7 @@ from eegmeg_fenicsx.inverse.priors.ratio_law import RatioLaw
 from eegmeg_fenicsx.inverse.problem import CheckedInput, check_counts
 from eegmeg_fenicsx.inverse.results import Estimate
 from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
-from eegmeg_fenicsx.inverse.verdict import judged_estimate
+from eegmeg_fenicsx.inverse.verdict import with_doubts, with_verdict
 from eegmeg_fenicsx.lead_field import LeadField
 
 
@@ -45,7 +46,8 @@ def ias(
         data: b in V or T, of shape (sensors,) or (sensors, times).
         noise: A standard deviation, one for each sensor, or a covariance of any rank.
         prior: The hyperprior π. Several run in turn, each from the θ of the last (hybrid IAS).
-            Without one, a few dipoles are fitted to the data, and a gamma's scales are raised there.
+            Without one, short chains of the default model find the sources and the noise, and a gamma's
+            scales are raised at those sources.
         iterations: The most iterations for each hyperprior.
         tolerance: Stop when α and θ both change by less than this, relative to their norms.
         solver: "direct", or "cgls" for priorconditioned CGLS, stopped by the discrepancy principle.
@@ -58,7 +60,34 @@ def ias(
             sensors, samples). It shows how coherent the noise is in time.
         distributed: Choose the prior for activity that is not a few dipoles (smooth, and never zero).
     """
-    given = CheckedInput(lead, data, noise, loose, baseline)
+    return estimate_of(
+        CheckedInput(lead, data, noise, loose, baseline),
+        prior,
+        depth_weighting,
+        uncertainty,
+        distributed,
+        iterations=iterations,
+        tolerance=tolerance,
+        solver=solver,
+        previous=previous,
+    )
+
+
+def estimate_of(
+    given: CheckedInput,
+    prior: Hyperprior | Sequence[Hyperprior] | None = None,
+    depth_weighting: bool = True,
+    uncertainty: UncertaintyLike = None,
+    distributed: bool = False,
+    *,
+    iterations: int = 100,
+    tolerance: float = 1e-4,
+    solver: str = "direct",
+    previous: Estimate | None = None,
+    findings: Findings | None = None,
+) -> Estimate:
+    """Do what `ias` does. `findings` are those of the default model for this input, if it was sampled."""
+    lead = given.lead
     with collectively(lead.comm):
         check_counts(1, iterations=iterations)
         amounts = resolve_uncertainty(uncertainty, lead.metadata, prior is not None)
@@ -73,19 +102,19 @@ def ias(
         if distributed and prior is not None:
             raise ValueError("distributed=True chooses a prior, so leave out either it or your own prior.")
     settings: dict[str, Any] = {"iterations": int(iterations), "tolerance": float(tolerance)}
-    settings |= {"solver": solver, "loose": float(loose), "uncertainty": vars(amounts)}
-    start, calibration = None, None
+    settings |= {"solver": solver, "loose": given.loose, "uncertainty": vars(amounts)}
+    start = None
     if prior is None:
-        calibration = calibrate(given, amounts, keep_noise=distributed)
+        findings = findings or quick_findings(given, amounts, depth_weighting=depth_weighting)
         settings |= {"depth_weighting": bool(depth_weighting), "distributed": bool(distributed)}
-        settings |= calibration.settings
-        problem = given.problem() if distributed else calibration.problem
         if distributed:
+            problem = given.problem()
             prior = distributed_prior(problem, depth_weighting)
         else:
-            prior, start = map_prior(calibration, depth_weighting)
+            calibration = calibrate(findings)
+            problem, (prior, start) = calibration.problem, map_prior(calibration, depth_weighting)
     else:
-        problem = problem_as_given(given, amounts)
+        problem, findings = problem_as_given(given, amounts), None
     with collectively(lead.comm):
         priors = [
             resolved(one, problem.shared) for one in (prior if isinstance(prior, Sequence) else [prior])
@@ -93,7 +122,7 @@ def ias(
         scales = [scales_of(one, len(lead.positions))[lead.owned] for one in priors]
         if previous is not None:
             # Half, so that a source that has fallen silent fades from the prior.
-            carried = 0.5 * previous.theta.array_r / problem.theta_unit
+            carried = 0.5 * previous.theta.array_r
             scales = [own + carried / RatioLaw(one).typical for one, own in zip(priors, scales, strict=True)]
 
     descent = Descent(problem, scales[0] if start is None or previous else start[lead.owned], solver)
@@ -104,10 +133,10 @@ def ias(
         currents = given.frames @ currents
     estimate = Estimate(
         alpha=create_vec(lead.comm, currents),
-        theta=create_vec(lead.comm, descent.theta.array_r * problem.theta_unit),
+        theta=create_vec(lead.comm, descent.theta.array_r.copy()),
         energy=np.array(descent.energy),
         converged=converged,
         settings={"priors": [described(one) for one in priors], **settings},
         **given.result_fields(currents),
     )
-    return estimate if calibration is None else judged_estimate(estimate, given, calibration)
+    return estimate if findings is None else with_doubts(with_verdict(estimate, findings), findings)

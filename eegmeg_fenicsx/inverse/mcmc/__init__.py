@@ -1,6 +1,6 @@
 """Markov chain Monte Carlo.
 
 Read `sampling`, `target` and `chains` in that order, then `odds` and `moves` for the acceptance ratios.
-`walk` repeats the moves in compiled code, `recorder` keeps a chain's draws, and `schedule` spreads
+`recorder` keeps a chain's draws, and `schedule` spreads
 chains over ranks and threads.
 """

@@ -1,8 +1,7 @@
-"""Markov chains on the posterior: the paper's Gibbs sampler, and two that integrate α out."""
+"""Markov chains on the posterior: the paper's Gibbs sampler, and one that integrates α out."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from itertools import batched
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,24 +15,19 @@ from eegmeg_fenicsx.inverse.mcmc.moves import EXCHANGES, MOST_SOURCES, Sources, 
 from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw, unconditioned
 from eegmeg_fenicsx.inverse.mcmc.sweep_products import adjoints, gram_and_field
 from eegmeg_fenicsx.inverse.mcmc.target import Target
-from eegmeg_fenicsx.inverse.mcmc.walk import walk
-from eegmeg_fenicsx.inverse.noise.survey import inverse_root
+from eegmeg_fenicsx.inverse.noise.whitening import inverse_root
 from eegmeg_fenicsx.inverse.priors.variance_draws import draw_ratios
 
 _CANDIDATES = 200
-_DRAWS_AT_ONCE = 16  # one at a time, their small products keep threads waiting for the interpreter's lock
 
 
-def load_kernels(whole_sparse: bool) -> None:
+def load_kernels() -> None:
     """Compile the moves, or load them from Numba's cache. Not collective."""
     one, tally, rng = np.ones(1), np.zeros((3, 3, 2), np.int64), np.random.default_rng(0)
     zero, law = np.zeros(1, np.int64), SourceLaw(one, 0.0, 1.0, 0.0)
     block = np.ones((1, 1, 1))
-    offer = Offer(block, zero, block, block, one, one, one, zero)
-    if whole_sparse:
-        walk(offer, law, (one, one, one), (zero, one), (one[:0], EXCHANGES[None], 0), tally, rng)
-    else:
-        move_sources(offer, law, _no_sources(), 0, EXCHANGES[:0], 0, tally, rng)
+    offer = Offer(block, zero, block, block, one, one, one)
+    move_sources(offer, law, _no_sources(), 0, EXCHANGES[:0], 0, tally, rng)
 
 
 def _no_sources() -> Sources:
@@ -133,8 +127,7 @@ class Chain(ABC):
             *unconditioned(blocks, data),
             theta0,
             theta0 * (target.threshold - gain.pick(self.ratio, offered)),
-            log_weights + target.log_weights[offered],
-            target.territories[offered],
+            log_weights,
         )
         where, sizes = moving = _no_sources()
         where[: len(sources)] = np.searchsorted(offered, sources)
@@ -223,60 +216,3 @@ class CollapsedChain(GibbsChain):
         currents[sources[mine] - gain.start] += (deviations * normals)[mine]
         scaled = (deviations * gain.pick(gain.blocks, sources)).reshape(-1, gain.sensors)
         return covariance + scaled.T @ scaled, currents, field + scaled.T @ normals.reshape(-1, columns)
-
-
-class SparseChain(Chain):
-    """The moves alone, for the default prior, under which θ is zero except at the sources."""
-
-    exchanges_per_sweep, relocations_per_sweep = 7, 5
-
-    def _background(self, count: int) -> Floats:
-        return np.zeros(count)
-
-    def warm_up(self, heats: Floats) -> None:
-        self._walk(heats)
-
-    def draws(self, count: int) -> Iterator[Draws]:
-        return map(self._with_currents, batched(self._walk(np.ones(count)), _DRAWS_AT_ONCE))
-
-    def _walk(self, heats: Floats) -> list[tuple[Ints, Floats]]:
-        """Return the sources and their t after each sweep. The currents do not bear on the next."""
-        target, candidates, exchanges = self.target, self.candidates, self._drawn_exchanges(len(heats))
-        states = [self._sources()]
-        self.ratio.fill(0.0)
-        if self.gain.comm.size > 1:  # the candidates' columns come from all ranks
-            for heat, some in zip(heats, exchanges, strict=True):
-                states.append(self._move(*states[-1], heat**-0.5, some))
-        else:
-            offers = candidates.rates, candidates.cumulative, candidates.visits
-            plan = heats, exchanges, self.relocations_per_sweep
-            walked = walk(target.region, target.source_law, offers, states[0], plan, self.tally, self.rng)
-            states += [(where[:count], ratios[:count]) for where, ratios, count in zip(*walked, strict=True)]
-        self._set(*states[-1])
-        return states[1:]
-
-    def _with_currents(self, states: Sequence[tuple[Ints, Floats]]) -> Draws:
-        """Draw the currents of several states at once, padded with sources of no variance."""
-        series, gain = self.target.problem.series, self.gain
-        counts = np.array([len(sources) for sources, _ in states])
-        used = np.arange(counts.max()) < counts[:, None]
-        locations, sizes = map(np.concatenate, zip(*states, strict=True))
-        deviations = np.zeros((*used.shape, 1, 1))
-        deviations[used, 0, 0] = np.sqrt(self.target.theta0[locations] * sizes)
-        blocks = np.zeros((*used.shape, gain.components, gain.sensors))
-        blocks[used] = deviations[used] * gain.pick(gain.blocks, locations)
-        normals = np.zeros((*blocks.shape[:3], series.shape[1]))
-        normals[used] = self.rng.standard_normal((len(locations), *normals.shape[2:]))
-
-        unknowns = used.shape[1] * gain.components
-        fields = blocks.reshape(len(states), unknowns, gain.sensors)
-        grams, seen = fields @ fields.mT, fields @ series
-        roots = np.linalg.inv(np.linalg.cholesky(np.eye(unknowns) + grams))
-        means = roots.mT @ (roots @ seen)
-        currents = means + roots.mT @ normals.reshape(means.shape)
-        misfits = np.vdot(series, series) + np.sum(currents * (grams @ currents - 2 * seen), axis=(1, 2))
-        means, currents = (deviations * values.reshape(normals.shape) for values in (means, currents))
-        mine = gain.mine(locations)
-        which, slots = (numbers[mine] for numbers in np.nonzero(used))
-        where = locations[mine] - gain.start
-        return Draws(which, where, sizes[mine], means[which, slots], currents[which, slots], -0.5 * misfits)

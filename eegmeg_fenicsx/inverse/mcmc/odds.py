@@ -17,7 +17,6 @@ from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.inverse.problem import times_transpose
 
 IMPOSSIBLE = -1e300  # log odds; a finite stand-in for −∞, which differences would turn into NaN
-_CLAIMED = 50.0  # log odds for the first source in a territory, which is thus never left empty
 _REMEMBERED = 61  # candidates whose overlaps are kept; a prime, so that neighbours on a grid seldom clash
 
 type Index = int | np.int64  # Numba would compile a kernel again for each literal int
@@ -46,7 +45,6 @@ class Offer(NamedTuple):
         blocks: Whitened columns, (locations, components, sensors).
         places: Each candidate's location among them.
         grams, projections: S and Q without any source, from `unconditioned`.
-        territories: A territory is a set of locations that must hold a source. Each has a bit here.
     """
 
     blocks: Floats
@@ -56,7 +54,6 @@ class Offer(NamedTuple):
     theta0: Floats
     offsets: Floats
     log_weights: Floats
-    territories: Ints
 
 
 class Conditioned(NamedTuple):
@@ -65,7 +62,6 @@ class Conditioned(NamedTuple):
     grams: Floats
     projections: Floats
     taken: Ints  # 1 for a candidate that holds one of these sources
-    held: Ints  # one number, with the bits of their territories
     factors: Floats  # the rows of the Cholesky factor of C that the sources have added
     overlaps: Floats  # M_jᵀM_i for a few recent j, and all i
     remembered: Ints  # those j
@@ -117,8 +113,8 @@ def workspace(offer: Offer, most_sources: Index) -> Conditioned:
     d, _, count = offer.grams.shape
     grams, projections = np.empty(offer.grams.shape), np.empty(offer.projections.shape)
     factors, overlaps = np.empty((most_sources * d, d, count)), np.empty((_REMEMBERED, d, d, count))
-    taken, held, remembered = np.zeros(count, np.int64), np.zeros(1, np.int64), np.full(_REMEMBERED, -1)
-    return Conditioned(grams, projections, taken, held, factors, overlaps, remembered)
+    taken, remembered = np.zeros(count, np.int64), np.full(_REMEMBERED, -1)
+    return Conditioned(grams, projections, taken, factors, overlaps, remembered)
 
 
 @kernel
@@ -135,7 +131,6 @@ def condition(given: Conditioned, offer: Offer, where: Ints, sizes: Floats) -> N
     _copy(offer.grams, given.grams)
     _copy(offer.projections, given.projections)
     given.taken[:] = 0
-    given.held[0] = 0
     for i in range(len(where)):
         add_source(given, offer, where[i], sizes[i])
 
@@ -151,7 +146,6 @@ def add_source(given: Conditioned, offer: Offer, j: Index, size: float) -> None:
         _set_overlaps(offer, j, overlaps)
     variance = offer.offsets[j] + offer.theta0[j] * np.exp(size)
     given.taken[j] = 1
-    given.held[0] |= offer.territories[j]
     for a in range(d):
         row = given.factors[first + a]
         scale = 1 / np.sqrt(max(given.grams[a, a, j], 0.0) + 1 / variance)
@@ -251,6 +245,4 @@ def log_odds(
             below = int(place)
             rate = rates[below] + (place - below) * (rates[below + 1] - rates[below])
             odds[i] += rate + offer.log_weights[first + i]
-            if offer.territories[first + i] & ~given.held[0]:
-                odds[i] += _CLAIMED
     return odds

@@ -73,7 +73,7 @@ class Recorder:
         mean, currents = draws.mean, draws.currents
         if self._frames is not None:
             mean, currents = self._frames[where] @ mean, self._frames[where] @ currents
-        theta = chain.target.problem.theta_unit * chain.theta0[where] * draws.ratio
+        theta = chain.theta0[where] * draws.ratio
         active, sums = draws.ratio > chain.target.active_ratio, self.sums
         amplitudes = _add_currents(sums["mean"], sums["square"], where, mean, currents)
         np.add.at(sums["theta"], where, theta)

@@ -15,21 +15,24 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import collectively, concatenated, on_root
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.inverse.mcmc.chains import Chain, CollapsedChain, GibbsChain, SparseChain, load_kernels
+from eegmeg_fenicsx.inverse.findings import find, quick_findings
+from eegmeg_fenicsx.inverse.mcmc.chains import Chain, CollapsedChain, GibbsChain, load_kernels
 from eegmeg_fenicsx.inverse.mcmc.checkpoint import Checkpoint
 from eegmeg_fenicsx.inverse.mcmc.recorder import Recorder
 from eegmeg_fenicsx.inverse.mcmc.schedule import acceptance_rates, pooled_history, pooled_sums, run_chains
 from eegmeg_fenicsx.inverse.mcmc.target import Target
+from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.noise.calibration import calibrate, problem_as_given
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
+from eegmeg_fenicsx.inverse.posterior.focal import focal_posterior
 from eegmeg_fenicsx.inverse.posterior.summary import summarize
-from eegmeg_fenicsx.inverse.priors.defaults import gibbs_prior, placed_prior
+from eegmeg_fenicsx.inverse.priors.defaults import gibbs_prior
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior, described, resolved, scales_of
 from eegmeg_fenicsx.inverse.problem import CheckedInput, check_counts
 from eegmeg_fenicsx.inverse.regions import checked_region
 from eegmeg_fenicsx.inverse.results import Posterior
 from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
-from eegmeg_fenicsx.inverse.verdict import with_doubts
+from eegmeg_fenicsx.inverse.verdict import with_doubts, with_verdict
 from eegmeg_fenicsx.lead_field import LeadField
 
 _CHAINS: dict[str, type[Chain]] = {"collapsed": CollapsedChain, "gibbs": GibbsChain}
@@ -65,8 +68,8 @@ def sample(
         lead: The lead field M.
         data: b in V or T, of shape (sensors,) or (sensors, times). The times share each θ.
         noise: A standard deviation, one for each sensor, or a covariance of any rank.
-        prior: The hyperprior. Without one, the noise level is fitted to the data, and θ is zero
-            except at an unknown number of sources.
+        prior: The hyperprior. Without one, the default model: an unknown number of sources and
+            artefacts, each with one pattern and one course, in noise of unknown level.
         roi: A mask of the locations to sample. By default, all.
         draws: The draws kept in each chain.
         chains: The number of chains, each from its own random start.
@@ -79,7 +82,8 @@ def sample(
         record: Locations j whose histories are kept, as the traces "amplitude_j" and "theta_j".
         checkpoint: A folder in which the chains are saved every half minute. The same call resumes.
         split: Whether all ranks share each chain, by source, instead of running whole chains.
-            By default they do if the region's lead field is over 128 MiB.
+            By default they do if the region's lead field is over 128 MiB. The default model's chains
+            are small, and always run whole.
         uncertainty: How wrong the head model may be. By default the lead field's own amounts, or none
             under a `prior`. "none", "auto", a kind of head, or amounts such as {"shift": 0.003}.
         baseline: Noise alone, at the level of that in `data`, as (sensors, samples) or (stretches,
@@ -87,28 +91,27 @@ def sample(
     """
     given, comm = CheckedInput(lead, data, noise, loose, baseline), lead.comm
     with collectively(comm):
-        check_counts(1, draws=draws, chains=chains)
-        warmup = max(300, draws // 10) if warmup is None else warmup
-        check_counts(0, seed=seed, warmup=warmup)
+        lengths = checked_lengths(draws, chains, seed, warmup)
         if method not in _CHAINS:
             raise ValueError(f'method must be "collapsed" or "gibbs", not {method!r}.')
         amounts = resolve_uncertainty(uncertainty, lead.metadata, prior is not None)
         mask = checked_region(roi, len(lead.positions))
         recorded = _checked_record(record, mask)
         known = None if outside is None else _known_currents(outside, given, mask)
-    options = {"method": method, "draws": int(draws), "warmup": int(warmup), "seed": int(seed)}
-    settings: dict[str, Any] = options | {"chains": int(chains), "loose": float(loose)}
-    settings["uncertainty"] = vars(amounts)
+    folder = None if checkpoint is None else Path(checkpoint)
+    if prior is None and method == "collapsed":
+        model = build_model(given, amounts, roi=mask, known=known, depth_weighting=depth_weighting)
+        return focal_posterior(find(model, **lengths, checkpoint=folder), known, recorded)
 
-    kind, dipoles = _CHAINS[method], None
+    warmup = lengths["warmup"]
+    options: dict[str, Any] = {"method": method, "draws": int(draws), "warmup": warmup, "seed": int(seed)}
+    settings = options | {"chains": int(chains), "loose": float(loose), "uncertainty": vars(amounts)}
+    kind, findings = _CHAINS[method], None
     if prior is None:
-        calibration = calibrate(given, amounts, known)
-        problem, dipoles = calibration.problem, calibration.dipoles
-        settings |= {"depth_weighting": bool(depth_weighting), **calibration.settings}
-        if kind is GibbsChain:
-            prior = gibbs_prior(calibration, depth_weighting)
-        else:
-            prior, kind = placed_prior(calibration, depth_weighting, lead.positions, mask), SparseChain
+        findings = quick_findings(given, amounts, roi=mask, known=known, depth_weighting=depth_weighting)
+        calibration = calibrate(findings)
+        problem, prior = calibration.problem, gibbs_prior(calibration, depth_weighting)
+        settings["depth_weighting"] = bool(depth_weighting)
         del calibration
     else:
         problem = problem_as_given(given, amounts, known)
@@ -132,23 +135,29 @@ def sample(
     del problem
 
     if kind is not GibbsChain:
-        whole_sparse = kind is SparseChain and not (split and comm.size > 1)
-        on_root(comm, lambda: load_kernels(whole_sparse))  # one rank fills the cache for the others
+        on_root(comm, load_kernels)  # one rank fills the cache for the others
     with collectively(comm, idle=True):
         runs = {}
         for number in range(chains) if split else range(comm.rank, chains, comm.size):
             rngs = (np.random.default_rng([seed, number, part]) for part in (0, 1 + gain.comm.rank))
             runs[number] = Recorder(kind(target, *rngs), warmup, draws, frames, np.cumsum(mask)[recorded] - 1)
         options |= {"record": recorded.tolist()}
-        files = [] if checkpoint is None else [(Path(checkpoint) / f"chain-{k}.npz", runs[k]) for k in runs]
+        files = [] if folder is None else [(folder / f"chain-{k}.npz", runs[k]) for k in runs]
         run_chains(list(runs.values()), [Checkpoint(path, run, options) for path, run in files], gain.comm)
 
     sums, history = pooled_sums(comm, list(runs.values()), split, owned), pooled_history(comm, runs)
     settings["acceptance"] = acceptance_rates(comm, list(runs.values()))
-    posterior = summarize(given, mask, known, recorded, sums, history, settings, dipoles)
+    posterior = summarize(given, mask, known, recorded, sums, history, settings)
     for message in posterior.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=2)
-    return posterior if dipoles is None else with_doubts(posterior, given, dipoles)
+    return posterior if findings is None else with_doubts(with_verdict(posterior, findings), findings)
+
+
+def checked_lengths(draws: int, chains: int, seed: int, warmup: int | None) -> dict[str, int]:
+    check_counts(1, draws=draws, chains=chains)
+    warmup = max(300, draws // 10) if warmup is None else warmup
+    check_counts(0, seed=seed, warmup=warmup)
+    return {"draws": int(draws), "chains": int(chains), "seed": int(seed), "warmup": int(warmup)}
 
 
 def _checked_record(record: ArrayLike, mask: Bools) -> Ints:

@@ -1,15 +1,13 @@
 """The posterior that the chains sample, with each θ seen as background or as a source."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.inverse.mcmc.odds import Offer, SourceLaw, unconditioned
-from eegmeg_fenicsx.inverse.priors.defaults import FewSources
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.mcmc.odds import SourceLaw
 from eegmeg_fenicsx.inverse.priors.hyperprior import Hyperprior
 from eegmeg_fenicsx.inverse.priors.ratio_law import RatioLaw
 from eegmeg_fenicsx.inverse.problem import WhitenedProblem
@@ -32,8 +30,6 @@ class Target:
         threshold: Above this t, a location is moved as a source.
         active_ratio: Above this t, a location is reported as active.
         source_law: The prior of the sources, in u = log(t − threshold).
-        log_weights: How much likelier a source is at each location than on average, as a logarithm.
-        territories: For each location, the bit of the territory that it lies in, or 0.
     """
 
     problem: WhitenedProblem
@@ -45,34 +41,18 @@ class Target:
     threshold: float
     active_ratio: float
     source_law: SourceLaw
-    log_weights: Floats
-    territories: Ints
 
     @classmethod
     def create(cls, problem: WhitenedProblem, tree: KDTree, prior: Hyperprior, theta0: Floats) -> Self:
         """Split the hyperprior where it gives about one source in the region. Not collective."""
         law, count = RatioLaw(prior), tree.n
-        weights, territories = np.ones(count), np.zeros(count, np.int64)
-        if isinstance(prior, FewSources):
-            weights, territories = weights * prior.weights, territories + prior.territories
-            share, threshold, active, odds = 1.0, 0.0, 0.0, prior.rate / count
-        else:
-            share = 1 - min(0.25, 1 / count)
-            threshold, active = law.quantile([share, 1 - _FALSE_ALARMS / count])
-            active, odds = max(active, _STANDING_OUT * law.typical), 1 / share
+        share = 1 - min(0.25, 1 / count)
+        threshold, active = law.quantile([share, 1 - _FALSE_ALARMS / count])
+        active, odds = max(active, _STANDING_OUT * law.typical), 1 / share
         sizes, step = np.linspace(-35, 60, 2**15, retstep=True)
         sizes += np.log(threshold or 1.0)
         log_rates = law.log_density(threshold + np.exp(sizes)) + sizes + np.log(odds)
         masses = np.cumsum(np.exp(log_rates - log_rates.max()))
         lowest = sizes[np.searchsorted(masses, 0.2 * masses[-1])]
         source_law = SourceLaw(log_rates, float(sizes[0]), float(step), float(lowest))
-        places = np.log(weights / weights.mean()), territories
-        return cls(problem, tree, prior, theta0, law, share, threshold, active, source_law, *places)
-
-    @cached_property
-    def region(self) -> Offer:
-        """All locations as candidates, over no background. The gain must be whole on this rank."""
-        blocks, count = self.problem.gain.blocks, self.tree.n
-        priors = self.theta0, np.zeros(count), self.log_weights, self.territories
-        grams, projections = unconditioned(blocks, self.problem.data)
-        return Offer(blocks, np.arange(count), grams, projections, *priors)
+        return cls(problem, tree, prior, theta0, law, share, threshold, active, source_law)

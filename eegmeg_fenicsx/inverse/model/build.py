@@ -11,7 +11,7 @@ from eegmeg_fenicsx.inverse.model.courses import wavelets
 from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions
 from eegmeg_fenicsx.inverse.model.places import BrainPlaces, brain_places
 from eegmeg_fenicsx.inverse.model.regimes import Regimes, regimes
-from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, Circumstances, Rival, single_channels
+from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, Rival, single_channels
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
@@ -49,6 +49,7 @@ class Model:
     given: CheckedInput
     head: Uncertainty
     roi: Bools
+    depth_weighting: bool
     space: Directions
     places: BrainPlaces
     rivals: tuple[Rival, ...]
@@ -65,10 +66,9 @@ def build_model(
     roi: Bools | None = None,
     known: Floats | None = None,
     depth_weighting: bool = True,
-    circumstances: Circumstances | None = None,
 ) -> Model:
     """Return the model of the data less the field of this rank's `known` currents. Collective."""
-    lead, circumstances = given.lead, circumstances or Circumstances()
+    lead, circumstances = given.lead, given.circumstances
     roi = np.ones(len(lead.positions), bool) if roi is None else roi
     space = directions(given.gain(given.whitener), given.whitener)
     places = brain_places(given, space, head, roi, depth_weighting)
@@ -108,13 +108,27 @@ def build_model(
         rates=np.ascontiguousarray(table.rates),
         shapes=table.shapes.astype(np.int64),
     )
-    return Model(given, head, roi, space, places, tuple(rivals), table, series, basis.vectors[kept], tables)
+    return Model(
+        given,
+        head,
+        roi,
+        bool(depth_weighting),
+        space,
+        places,
+        tuple(rivals),
+        table,
+        series,
+        basis.vectors[kept],
+        tables,
+    )
 
 
 def _shows(rival: Rival, space: Directions) -> bool:
     """A reference or a flat channel shows only by rounding."""
     typical = np.linalg.norm(space.whitener[:, rival.patterns.any(axis=0)], axis=0).max(initial=0)
-    return bool(np.linalg.norm(rival.patterns @ space.whitener.T) > 1e-9 * typical * np.abs(rival.patterns).max())
+    return bool(
+        np.linalg.norm(rival.patterns @ space.whitener.T) > 1e-9 * typical * np.abs(rival.patterns).max()
+    )
 
 
 def _rival_fields(rivals: list[Rival], space: Directions, columns: int) -> tuple[np.ndarray, Ints]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dtrtri
 
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Floats
@@ -26,6 +27,11 @@ def whitener(noise: ArrayLike, sensors: int, kinds: Sequence[str] | None = None)
     if not (values > 0).all():
         raise ValueError(f"noise must be a standard deviation above zero, not {values.min():g}.")
     return np.diag(1 / np.broadcast_to(values, sensors))
+
+
+def inverse_root(covariance: Floats) -> Floats:
+    """Return the inverse of the Cholesky factor, which whitens noise of this covariance."""
+    return dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
 
 
 def _from_covariance(covariance: Floats, kinds: Sequence[str] | None) -> Floats:

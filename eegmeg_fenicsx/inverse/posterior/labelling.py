@@ -1,15 +1,11 @@
 """Turn each draw's active locations, which come in no order, into sources that keep their identity."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.inverse.noise.model_error import SURROUNDINGS
 
 _STARTS = 5
 _SEARCH_DRAWS = 1000
-_SAME_COURSE = 0.8  # the correlation of their moments in time
 
 
 def merge_neighbours(points: Floats, amplitudes: Floats, radius: float) -> tuple[Floats, Ints]:
@@ -71,31 +67,6 @@ def label_sources(points: Floats, step: float) -> Ints:
                     )
         fits.append((round(cost, 6), centres, widths))
     return _match(points, *min(fits, key=lambda fit: fit[0])[1:])[0]
-
-
-def patches(centres: Floats, moments: Floats, parted: Sequence[int] = ()) -> list[list[int]]:
-    """Group the sources that lie close together and share a time course, as pieces of one patch do.
-
-    Args:
-        centres: (sources, 3).
-        moments: (sources, components, times).
-        parted: The sources that are known to differ from each other.
-    """
-    sizes = np.linalg.norm(moments, axis=(1, 2))
-
-    def alike(a: int, b: int) -> bool:
-        if a in parted and b in parted:
-            return False
-        coherent = np.linalg.norm(moments[a] @ moments[b].conj().T) > _SAME_COURSE * sizes[a] * sizes[b]
-        return bool(coherent and np.linalg.norm(centres[a] - centres[b]) < SURROUNDINGS)
-
-    groups: list[list[int]] = []
-    for source in np.argsort(-sizes, kind="stable").tolist():
-        if group := next((group for group in groups if alike(group[0], source)), None):
-            group.append(source)
-        else:
-            groups.append([source])
-    return groups
 
 
 def _match(points: Floats, centres: Floats, widths: Floats) -> tuple[Ints, float]:

@@ -1,6 +1,5 @@
-"""Assemble a `Posterior` from what the chains kept."""
+"""Assemble a `Posterior` from what the chains kept, under a user's own prior."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +7,10 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import create_vec
-from eegmeg_fenicsx.inverse.noise.calibration import FoundDipole
 from eegmeg_fenicsx.inverse.posterior.diagnostics import chain_doubts, convergence, edge_pressure
 from eegmeg_fenicsx.inverse.posterior.sources import summarize_sources
 from eegmeg_fenicsx.inverse.problem import CheckedInput
-from eegmeg_fenicsx.inverse.results import Posterior
-from eegmeg_fenicsx.inverse.verdict import placed_sources, with_verdict
+from eegmeg_fenicsx.inverse.results import Posterior, Source
 
 
 def summarize(
@@ -24,12 +21,8 @@ def summarize(
     sums: dict[str, np.ndarray],
     history: dict[str, np.ndarray],
     settings: dict[str, Any],
-    dipoles: Sequence[FoundDipole] | None,
 ) -> Posterior:
-    """Turn the pooled sums and histories of the runs into the result. Collective.
-
-    `dipoles` are those of the noise fit. Under a prior of the user's there are none, and no verdict.
-    """
+    """Turn the pooled sums and histories of the runs into the result. Collective."""
     lead, inside = given.lead, np.flatnonzero(roi)
     averages = {}
     for name, values in sums.items():
@@ -58,19 +51,16 @@ def summarize(
         **given.result_fields(mean),
     )
 
-    sources, counts = summarize_sources(
-        posterior, inside[history["active"]], history["amplitudes"], given, dipoles or ()
-    )
-    if dipoles is not None:
-        placed = placed_sources(sources, settings)
-        unplaced, sources = len(sources) - len(placed), placed
-        nearest = [np.linalg.norm(lead.positions - source.position, axis=1).argmin() for source in placed]
-        posterior = with_verdict(posterior, nearest, unplaced)
-    traces = {"source_count": counts} | traces
+    sources, counts = summarize_sources(posterior, inside[history["active"]], history["amplitudes"], given)
+    return with_checks(posterior, sources, {"source_count": counts} | traces)
+
+
+def with_checks(posterior: Posterior, sources: tuple[Source, ...], traces: dict[str, Floats]) -> Posterior:
+    """Add the sources and traces, their convergence, and the warnings that the chains give reason for."""
     checks = {name: convergence(trace) for name, trace in traces.items()}
     rhat, ess = ({name: check[k] for name, check in checks.items()} for k in (0, 1))
     clouds = {f"Source {number}": source.draws for number, source in enumerate(sources, 1)}
-    if not clouds and dipoles is None:
-        clouds = {"The strongest current": lead.positions[posterior.peak_index]}
-    messages = chain_doubts(rhat, ess, sources) + edge_pressure(clouds, lead.positions, roi)
+    if not clouds and posterior.verdict == "unjudged":
+        clouds = {"The strongest current": posterior.positions[posterior.peak_index]}
+    messages = chain_doubts(rhat, ess, sources) + edge_pressure(clouds, posterior.positions, posterior.roi)
     return replace(posterior, sources=sources, traces=traces, rhat=rhat, ess=ess, warnings=tuple(messages))

@@ -13,7 +13,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.parallel import summed
 from eegmeg_fenicsx.inverse.courses import Course, inverse_kernel, source_courses
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
-from eegmeg_fenicsx.inverse.posterior.sources import location_probabilities
+from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.inverse.results import Posterior, Result, Source
 from eegmeg_fenicsx.pipeline.data.prepare import Prepared
 

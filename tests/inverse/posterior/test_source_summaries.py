@@ -7,7 +7,7 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.inverse.peaks import amplitude_peaks
 from eegmeg_fenicsx.inverse.posterior.diagnostics import convergence, position_convergence
 from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
-from eegmeg_fenicsx.inverse.posterior.sources import credible_region, smoothed_draws
+from eegmeg_fenicsx.inverse.posterior.regions import credible_region, smoothed_draws
 
 
 def labelled(points):

@@ -1,12 +1,18 @@
 """Small dense systems, for which a call to LAPACK would cost more than the work."""
 
+from typing import Any
+
+import numba
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.kernels import compiled
 
 # Sums may be reordered, and so vectorized. Infinities keep their meaning.
-kernel = compiled(fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp"}, "error_model": "numpy"}
+entry = compiled(**_OPTIONS)
+# Only other kernels may call these. A way in from Python would take longer to compile than they do.
+kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 @kernel

@@ -126,7 +126,9 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
             if rng.random() < 0.8:
                 direction = np.zeros(own)
                 draw(narrowing, direction, own, rng)
-                weights[:own] = direction * np.sqrt(dot(weights[:own], weights[:own]) / dot(direction, direction))
+                weights[:own] = direction * np.sqrt(
+                    dot(weights[:own], weights[:own]) / dot(direction, direction)
+                )
             field_of(tables, place, weights, state.patterns[last])
             for r, variance in enumerate(tables.errors[tables.kinds[place]]):
                 state.patterns[last, r] += np.sqrt(variance) * rng.standard_normal()
@@ -175,7 +177,11 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         swap(state, below(count, rng), last)
     swap(state, below(last, rng), last - 1)
     kept = last - 1
-    old_place, old_pattern, old_weights = state.places[kept], state.patterns[kept].copy(), state.weights[kept].copy()
+    old_place, old_pattern, old_weights = (
+        state.places[kept],
+        state.patterns[kept].copy(),
+        state.weights[kept].copy(),
+    )
     new_place, back = walk(tables, old_place, rng)
     if not tables.errors[tables.kinds[old_place], 0] or not tables.chances[new_place]:
         return
@@ -186,7 +192,9 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
     if is_split:
         state.places[last], share = hinted_place(state, rng), rng.standard_normal()
         whole, joined = old_pattern, integrate_courses(tables, state, last)[0]
-        parts, size = pattern_prior(tables, part_place, state.places[last], share, whole, systems[0], rights[0])
+        parts, size = pattern_prior(
+            tables, part_place, state.places[last], share, whole, systems[0], rights[0]
+        )
         draw(systems[0], rights[0], size, rng)
         _part(tables, state, last, part_place, share, rights[0], rng)
         parted, centre, deviation = _split_side(tables, state, last)
@@ -218,7 +226,13 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
 
 @kernel
 def _part(
-    tables: Tables, state: State, last: int, place: int, share: float, weights: Floats, rng: np.random.Generator
+    tables: Tables,
+    state: State,
+    last: int,
+    place: int,
+    share: float,
+    weights: Floats,
+    rng: np.random.Generator,
 ) -> None:
     """Give the last two members these weights, and share out what is left of the pattern as their errors."""
     kept, other, own = last - 1, state.places[last], tables.sizes[place, 1]

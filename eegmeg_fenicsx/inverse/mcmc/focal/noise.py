@@ -47,7 +47,9 @@ def update_noise(tables: Tables, state: State, rng: np.random.Generator) -> None
             old, centre = logs[part], state.common[part]
             logs[part] += (0.4, 2.5)[below(2, rng)] * rng.standard_normal()
             fit = _fit(tables, state, c, logs, courses[c], work)
-            if accepts(fit - fits[c] + _student(tables, logs[part] - centre) - _student(tables, old - centre), rng):
+            if accepts(
+                fit - fits[c] + _student(tables, logs[part] - centre) - _student(tables, old - centre), rng
+            ):
                 state.excess[part, c], fits[c] = logs[part], fit
             logs[part] = state.excess[part, c]
 

@@ -144,7 +144,9 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
         if value == -np.inf and attempt:
             continue
         value += _without_errors(sums, new_scale, tables.errors[kind], theirs, seen)
-        evidence, new_size = weights_system(tables, new_place, beside, seen, systems[1 - now], rights[1 - now])
+        evidence, new_size = weights_system(
+            tables, new_place, beside, seen, systems[1 - now], rights[1 - now]
+        )
         if not attempt or counted(state, move, accepts(value + evidence - best + back, rng)):
             place, regime, scale, prior = new_place, new_regime, new_scale, new_prior
             now, best, size = 1 - now, value + evidence, new_size
@@ -167,7 +169,13 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
 
 @kernel
 def _add_errors(
-    sums: Floats, scale: float, first: Floats, second: Floats, one: Floats, other: Floats, rng: np.random.Generator
+    sums: Floats,
+    scale: float,
+    first: Floats,
+    second: Floats,
+    one: Floats,
+    other: Floats,
+    rng: np.random.Generator,
 ) -> None:
     """Draw the errors of two patterns, given their F·w in `one` and `other`, and add them."""
     for r in range(len(first)):
@@ -209,7 +217,11 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
     The data cannot tell, so only the priors do. With strong data, no other move would unmix two sources.
     """
     place, columns = state.places[member], tables.fields.shape[1]
-    errors, pattern, course = tables.errors[tables.kinds[place]], state.patterns[member], state.courses[member]
+    errors, pattern, course = (
+        tables.errors[tables.kinds[place]],
+        state.patterns[member],
+        state.courses[member],
+    )
     if state.count[0] < 2 or not errors[0]:
         return
     system, right, theirs = np.empty((columns, columns)), np.empty(columns), np.empty(columns)

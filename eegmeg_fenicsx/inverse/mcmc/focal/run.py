@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 from eegmeg_fenicsx.core.arrays import Bools
 from eegmeg_fenicsx.core.parallel import collectively, on_root
-from eegmeg_fenicsx.inverse.mcmc.focal.noise import set_precisions
 from eegmeg_fenicsx.inverse.mcmc.focal.saving import SavedChain
 from eegmeg_fenicsx.inverse.mcmc.focal.start import Start, greedy_start, offer_more
 from eegmeg_fenicsx.inverse.mcmc.focal.state import MOVES, History, empty_history
@@ -34,7 +33,6 @@ class Run:
         self.tables, self.rng, self.warmup = model.tables, rng, warmup
         self.state, self.history = start.state(model.tables), empty_history(model.tables, draws)
         self.sweeps, self.length, self._is_source = 0, warmup + draws, source_regimes(model)
-        set_precisions(self.tables, self.state)
 
     def advance(self, sweeps: int) -> None:
         first, last = self.sweeps - self.warmup, min(self.sweeps + sweeps, self.length) - self.warmup
@@ -56,7 +54,7 @@ def run_model(
     comm = model.given.lead.comm
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "seed": seed}
     with threadpool_limits(1):  # the products are small
-        start = on_root(comm, lambda: greedy_start(model.tables))
+        start = comm.bcast(on_root(comm, lambda: greedy_start(model.tables)))
         with collectively(comm, idle=True):
             numbers = range(comm.rank, chains, comm.size)
             runs = {k: Run(model, start, warmup, draws, np.random.default_rng([seed, k])) for k in numbers}
@@ -70,5 +68,7 @@ def run_model(
         np.array([each[:, :used] if number < 5 else each for each in arrays])
         for number, arrays in enumerate(zip(*histories, strict=True))
     ]
-    rates = {move: float(yes / tried) for move, (tried, yes) in zip(MOVES, sum(tallies), strict=True) if tried}
+    rates = {
+        move: float(yes / tried) for move, (tried, yes) in zip(MOVES, sum(tallies), strict=True) if tried
+    }
     return Draws(History(*stacked), rates)

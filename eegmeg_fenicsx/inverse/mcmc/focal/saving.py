@@ -41,7 +41,9 @@ class SavedChain:
 
     def _restore(self, content: Any) -> bool:
         state = json.loads(str(content["state"]))
-        if state["options"] != self._options or not np.allclose(content["fingerprint"], self._fingerprint, 1e-6, 0):
+        if state["options"] != self._options or not np.allclose(
+            content["fingerprint"], self._fingerprint, 1e-6, 0
+        ):
             return False
         for name, values in self._arrays().items():
             values[...] = content[name]

@@ -30,7 +30,9 @@ class Scanner:
 
     def span(self, places: list[int]) -> Floats:
         """Return orthonormal rows for the fields that these places can give."""
-        _, sizes, rows = np.linalg.svd(self.blocks[places].reshape(-1, self.blocks.shape[2]), full_matrices=False)
+        _, sizes, rows = np.linalg.svd(
+            self.blocks[places].reshape(-1, self.blocks.shape[2]), full_matrices=False
+        )
         return rows[sizes > 0.05 * np.linalg.norm(self.blocks[places], axis=(1, 2)).min(initial=1)]
 
     def scores(self, data: Floats, others: list[int]) -> tuple[Floats, Floats]:
@@ -96,7 +98,9 @@ def greedy_start(tables: Tables) -> Start:
     for member, place in enumerate(places):
         scores, fitted = scanner.scores(data, places[:member] + places[member + 1 :])
         hints.append(_offered(scores))
-        weights[member] = fitted[place] * np.sqrt(tables.sizes[place, 0]) / (np.linalg.norm(fitted[place]) or 1)
+        weights[member] = (
+            fitted[place] * np.sqrt(tables.sizes[place, 0]) / (np.linalg.norm(fitted[place]) or 1)
+        )
     span = scanner.span(places)
     left = data - (data / scanner.deviations) @ span.T @ span * scanner.deviations
     excess = np.log(np.maximum(np.mean(left**2 / quiet, axis=1) - 1, np.exp(tables.excess[0])))

@@ -3,28 +3,34 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools
-from eegmeg_fenicsx.inverse.mcmc.focal.algebra import add_times, below, kernel, log_product, weighted_dot
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import add_times, below, entry, kernel, log_product, weighted_dot
 from eegmeg_fenicsx.inverse.mcmc.focal.births import births_and_deaths, split_or_merge
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import draw_courses, update_regime
-from eegmeg_fenicsx.inverse.mcmc.focal.noise import update_noise
+from eegmeg_fenicsx.inverse.mcmc.focal.noise import set_precisions, update_noise
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import shear, update_pattern
-from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State
+from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State, swap
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 
-@kernel
+@entry
 def advance(
-    tables: Tables, state: State, is_source: Bools, history: History, first: int, last: int, rng: np.random.Generator
+    tables: Tables,
+    state: State,
+    is_source: Bools,
+    history: History,
+    first: int,
+    last: int,
+    rng: np.random.Generator,
 ) -> None:
     """Make the sweeps of these numbers. Those below zero are the warm-up, and are not kept."""
+    set_precisions(tables, state)
     for number in range(first, last):
         births_and_deaths(tables, state, 4, rng)
         split_or_merge(tables, state, rng)
         draw_courses(tables, state, rng)
-        count = state.count[0]
-        start = below(count, rng)
-        for turn in range(count):
-            member = (start + turn) % count
+        for member in range(state.count[0]):  # an order that told their ages would bias the scan
+            swap(state, member, below(member + 1, rng))
+        for member in range(state.count[0]):
             shear(tables, state, member, rng)
             update_pattern(tables, state, member, rng)
             update_regime(tables, state, member, rng)
@@ -48,6 +54,8 @@ def _keep(tables: Tables, state: State, is_source: Bools, history: History, numb
         for c in range(len(tables.data)):
             course = state.courses[member, c]
             history.courses[number, member, c] = course
-            history.energies[number, member] += course**2 * weighted_dot(pattern, pattern, state.precisions[c])
+            history.energies[number, member] += course**2 * weighted_dot(
+                pattern, pattern, state.precisions[c]
+            )
             if not is_source[tables.kinds[place], regime]:
                 add_times(history.rest[c], course, pattern)

@@ -1,0 +1,143 @@
+"""The default model's draws as sources that keep their identity, a leading place, and artefacts."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.inverse.mcmc.focal.run import source_regimes
+from eegmeg_fenicsx.inverse.mcmc.focal.state import History
+from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
+from eegmeg_fenicsx.inverse.model.build import Model
+from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES
+from eegmeg_fenicsx.inverse.posterior.labelling import label_sources
+from eegmeg_fenicsx.inverse.posterior.regions import placed_source
+from eegmeg_fenicsx.inverse.posterior.widths import unseen_deviations, widths
+from eegmeg_fenicsx.inverse.results import Artefact, Source
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """The draws of all chains in one run, with arrays of shape (draws, members, …).
+
+    Attributes:
+        is_source: Whether the member is a source in the brain.
+        is_artefact: Whether it is an artefact. The others are the noise's own dipoles, or absent.
+        variances: (components, directions), the noise's posterior mean.
+        rest: Likewise the field of all members but the sources.
+    """
+
+    model: Model
+    chains: int
+    places: Ints
+    energies: Floats
+    weights: np.ndarray
+    courses: np.ndarray
+    is_source: Bools
+    is_artefact: Bools
+    variances: Floats
+    rest: Floats
+
+    def moments(self, chosen: Bools) -> tuple[Floats, Floats]:
+        """Return the chosen members' directions, (members, components), and courses: together A·m."""
+        to_moments = self.model.places.moments[self.places[chosen]]
+        weights = self.weights[chosen][:, : to_moments.shape[1]]
+        return np.einsum("mij,mj->mi", to_moments, weights), self.courses[chosen].astype(float)
+
+    def strongest(self, among: Bools) -> Bools:
+        """Keep each draw's member with the strongest field."""
+        first = np.where(among, self.energies, -1).argmax(axis=1)
+        return among & (np.arange(among.shape[1]) == first[:, None])
+
+
+def members_of(model: Model, history: History) -> Members:
+    tables, count = model.tables, history.log_likelihood.size
+    places, regimes, energies, weights, courses = (
+        each.reshape(count, *each.shape[2:]) for each in history[:5]
+    )
+    kinds, present = tables.kinds[places], places >= 0
+    even, brain = history.excess.sum(axis=0)[:, :, None] / count
+    return Members(
+        model,
+        len(history.places),
+        places,
+        energies,
+        weights,
+        courses,
+        present & source_regimes(model)[kinds, regimes],
+        present & (kinds != BRAIN) & ~model.regimes.is_background[regimes],
+        (1 + even) * tables.quiet + brain * tables.brain,
+        history.rest.sum(axis=0) / count,
+    )
+
+
+def labelled(members: Members) -> list[Bools]:
+    """Return which members each source is, the strongest field first."""
+    model = members.model
+    positions = model.given.lead.positions[model.places.locations]
+    points = np.where(members.is_source[:, :, None], positions[members.places * members.is_source], np.nan)
+    labels = [
+        np.arange(points.shape[1]) == each[:, None] for each in label_sources(points, model.places.step).T
+    ]
+    return sorted(labels, key=lambda chosen: -np.median((members.energies * chosen).sum(axis=1)))
+
+
+def supposed(members: Members) -> tuple[Bools, float]:
+    """Return the members that show where a source would be, where none is likely, and its probability."""
+    in_brain = (members.places >= 0) & (members.model.tables.kinds[members.places] == BRAIN)
+    probability = float(members.is_source.any(axis=1).mean())
+    return members.strongest(members.is_source if probability else in_brain), probability
+
+
+def source_of(members: Members, chosen: Bools) -> Source:
+    """Sum up at most one member of each draw. Not collective."""
+    model, lead = members.model, members.model.given.lead
+    locations = model.places.locations[members.places[chosen]]
+    history = np.full((len(chosen), 3), np.nan)
+    history[chosen.any(axis=1)] = lead.positions[locations]
+    directions, courses = members.moments(chosen)
+    if lead.components == 1 and lead.orientations is not None:
+        directions = directions * lead.orientations[locations]
+    moment = np.ascontiguousarray(directions.T @ courses @ model.components / len(courses))
+    unseen = unseen_deviations(model, lead.positions[locations].mean(axis=0))
+    return placed_source(
+        history.reshape(members.chains, -1, 3),
+        lead.positions,
+        model.roi,
+        moment.view(model.given.data_type),
+        unseen=float(np.linalg.norm(list(unseen.values()))),
+        step=model.places.step,
+        hugging=0.0 if model.given.electric.any() else AMOUNTS.off_centre_meg * model.head.anatomy,
+        widths=widths(model, *typical_member(members, chosen), members.variances, unseen),
+    )
+
+
+def typical_member(members: Members, chosen: Bools) -> tuple[int, Floats, Floats]:
+    """Return the place, weights and course of a draw in the middle of the source's cloud."""
+    places, model = members.places[chosen], members.model
+    cloud = model.given.lead.positions[model.places.locations[places]]
+    place = int(places[np.linalg.norm(cloud - np.median(cloud, axis=0), axis=1).round(9).argmin()])
+    there = chosen & (members.places == place)
+    own = model.given.lead.components
+    weights, sizes, courses = np.linalg.svd(
+        members.weights[there][:, :own].T.astype(float) @ members.courses[there] / there.sum(),
+        full_matrices=False,
+    )
+    return place, np.sqrt(own) * weights[:, 0], sizes[0] / np.sqrt(own) * courses[0]
+
+
+def artefacts_of(members: Members) -> tuple[Artefact, ...]:
+    """Name the likely artefacts, the loudest first. Channels count one by one, and the others by kind."""
+    model, found = members.model, []
+    rivals = np.where(members.is_artefact, members.places - len(model.places.locations), -1)
+    groups: dict[tuple[int, str | None], list[int]] = {}
+    for number in np.unique(rivals[rivals >= 0]).tolist():
+        rival = model.rivals[number]
+        groups.setdefault((rival.kind, rival.channel if rival.kind == CHANNEL else None), []).append(number)
+    for (kind, _), numbers in groups.items():
+        chosen = np.isin(rivals, numbers)
+        if (probability := float(chosen.any(axis=1).mean())) >= AMOUNTS.listed:
+            channel = model.rivals[Counter(rivals[chosen].tolist()).most_common(1)[0][0]].channel
+            found.append((members.energies[chosen].sum(), Artefact(KIND_NAMES[kind], channel, probability)))
+    return tuple(artefact for _, artefact in sorted(found, key=lambda each: -each[0]))

@@ -1,0 +1,53 @@
+"""What widens a source's region, cause by cause."""
+
+import numpy as np
+
+from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
+from eegmeg_fenicsx.inverse.model.build import Model
+from eegmeg_fenicsx.inverse.model.places import STRAYS
+from eegmeg_fenicsx.inverse.results import CAUSES
+
+
+def unseen_deviations(model: Model, centre: Floats) -> dict[str, float]:
+    """Return how far each cause moves a source along an axis without a misfit, so that no draw shows it."""
+    head, given = model.head, model.given
+    distance = float(np.linalg.norm(centre - given.lead.positions.mean(axis=0)))
+    return {
+        "alignment": head.misplacement(distance),
+        "conductivity": given.electric.all() * AMOUNTS.depth_per_skull * head.skull / np.sqrt(3),
+        "anatomy": AMOUNTS.off_centre * head.anatomy,
+    }
+
+
+def widths(
+    model: Model, place: int, weights: Floats, course: Floats, variances: Floats, unseen: dict[str, float]
+) -> Floats:
+    """Linearize the source's field in its place, and return the deviation that each of `CAUSES` gives it."""
+    places, own = model.places, len(weights)
+    fields, positions = places.fields[place].astype(float), model.given.lead.positions[places.locations]
+    if own == 3:
+        slopes = np.sqrt(3) / places.stray * weights @ fields[3 : 3 + STRAYS].reshape(3, 3, -1)
+    else:  # each neighbour's nearest field, since their orientations differ
+        near = places.graph.indices[places.graph.indptr[place] : places.graph.indptr[place + 1]]
+        blocks = places.fields[near, :own].astype(float)
+        field = weights @ fields[:own]
+        changes = field @ (np.linalg.pinv(blocks, rcond=1e-3) @ blocks) - field
+        slopes = np.linalg.pinv(positions[near] - positions[place], rcond=0.1) @ changes
+    noise = 1 / (course**2 @ (1 / variances) + 1e-300)
+    rows = np.r_[slopes, fields[:own]]
+    weighted = rows / (noise + places.errors)
+    units = 1 / (np.linalg.norm(rows / np.sqrt(noise + places.errors), axis=1) + 1e-300)
+    inverse = np.linalg.pinv(units[:, None] * weighted @ rows.T * units, rcond=1e-9, hermitian=True)
+    mover = (units[:, None] * inverse * units @ weighted)[:3]  # from an error of the pattern to one of place
+
+    def width(spectrum: Floats) -> float:
+        return float(np.sqrt(np.sum(mover**2 * spectrum) / 3))
+
+    seen = {
+        "noise": width(noise),
+        "grid": places.step / np.sqrt(12),
+        "conductivity": float(np.linalg.norm(mover @ fields[own + STRAYS :].T) / np.sqrt(3)),
+        "anatomy": np.hypot(width(places.errors), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
+    }
+    return np.array([np.hypot(seen.get(cause, 0.0), unseen.get(cause, 0.0)) for cause in CAUSES])
