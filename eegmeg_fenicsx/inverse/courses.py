@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.results import CREDIBLE, Estimate, Posterior, Result
-from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.lead_field import LeadField
 
 _PLACEMENTS = 64  # draws of the sources' places that the band averages over
@@ -67,7 +67,9 @@ def source_courses(result: Result, lead: LeadField, data: ArrayLike, noise: Arra
     amplitude = amplitudes.mean(axis=0)
     variance = np.mean(variances, axis=0)[:, None] + amplitudes.var(axis=0)
     if given.electric.all():
-        variance += (AMOUNTS.gain_per_skull * result.settings.get("uncertainty", {}).get("skull", 0) * amplitude) ** 2
+        variance += (
+            AMOUNTS.gain_per_skull * result.settings.get("uncertainty", {}).get("skull", 0) * amplitude
+        ) ** 2
     half = ndtri((1 + CREDIBLE) / 2) * np.sqrt(variance)
     parts = (np.split(mean, len(moments)), orientations, amplitude, amplitude - half, amplitude + half)
     return [Course(*values) for values in zip(*parts, strict=True)]

@@ -66,11 +66,13 @@ def _left_over(findings: Findings) -> tuple[float, float]:
     """Return what dipoles and artefacts do not explain, as a share of the data and in variances of the noise."""
     members, model = findings.members, findings.model
     tables, own = model.tables, model.given.lead.components
-    left = tables.data - members.rest
-    for place in np.unique(members.places[members.is_source]):
-        there = members.is_source & (members.places == place)
-        moments = members.courses[there].T.astype(float) @ members.weights[there][:, :own]
-        left = left - moments @ tables.fields[place, :own] / len(there)
+    left, chosen = tables.data - members.rest, members.is_source.copy()
+    step = 1 + len(chosen) // 500  # enough draws for a mean
+    chosen[np.arange(len(chosen)) % step > 0] = False
+    patterns = np.einsum(
+        "mi,mir->mr", members.weights[chosen][:, :own], tables.fields[members.places[chosen], :own]
+    )
+    left = left - members.courses[chosen].T.astype(float) @ patterns / len(chosen[::step])
     energy = float(np.sum(left**2))
     return energy / (float(np.sum(tables.data**2)) or 1.0), energy / float(tables.quiet.sum())
 

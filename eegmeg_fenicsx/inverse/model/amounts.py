@@ -24,11 +24,11 @@ class Amounts:
     least_seen: float = 0.3  # of the median field; only a rare, large source shows where sensors see less
 
     # How a source's field differs from the lead field's, for each unit of `anatomy` or `skull`.
-    stray_reach: float = 0.015  # metres; tissues that the head lacks act like a source spread this far
-    stray_share: float = 0.2  # of the field; the rest of their effect, which is not local
+    stray_reach: float = 0.022  # metres; tissues that the head lacks act like a source spread this far
+    stray_share: float = 0.27  # of the field; the rest of their effect, which is not local
     stray_turn: float = 0.3  # of the field, where orientations are fixed: the cortex folds between locations
-    least_error: float = 0.005  # of the field; no lead field is exact between its locations
-    steepness: float = 30.0  # per metre; an electrode that is 1 mm off reads about 3% wrong
+    least_error: float = 0.007  # of the field; no lead field is exact between its locations
+    steepness: float = 15.0  # per metre; an electrode that is 1 mm off reads about 1.5% wrong
     gain_per_skull: float = 0.6  # scalp potentials grow about as this power of the skull's conductivity
     artefact_error: float = 0.15  # of the field; a sphere is a crude model of eyes, heart and muscles
 

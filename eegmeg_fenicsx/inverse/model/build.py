@@ -10,7 +10,7 @@ from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import wavelets
 from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions
 from eegmeg_fenicsx.inverse.model.places import BrainPlaces, brain_places
-from eegmeg_fenicsx.inverse.model.regimes import Regimes, regimes
+from eegmeg_fenicsx.inverse.model.regimes import regimes
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, Rival, single_channels
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
@@ -35,6 +35,7 @@ class Tables(NamedTuple):
     variances: Floats  # (components, regimes)
     rates: Floats  # (kinds, regimes)
     shapes: Ints  # (regimes,)
+    is_background: Bools  # (regimes,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,6 @@ class Model:
     space: Directions
     places: BrainPlaces
     rivals: tuple[Rival, ...]
-    regimes: Regimes
     series: Floats
     components: Floats
     tables: Tables
@@ -107,6 +107,7 @@ def build_model(
         variances=np.ascontiguousarray(table.variances.T),
         rates=np.ascontiguousarray(table.rates),
         shapes=table.shapes.astype(np.int64),
+        is_background=table.is_background,
     )
     return Model(
         given,
@@ -116,7 +117,6 @@ def build_model(
         space,
         places,
         tuple(rivals),
-        table,
         series,
         basis.vectors[kept],
         tables,

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
-from eegmeg_fenicsx.inverse.mcmc.focal.run import source_regimes
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model
@@ -65,8 +64,8 @@ def members_of(model: Model, history: History) -> Members:
         energies,
         weights,
         courses,
-        present & source_regimes(model)[kinds, regimes],
-        present & (kinds != BRAIN) & ~model.regimes.is_background[regimes],
+        present & (kinds == BRAIN) & ~tables.is_background[regimes],
+        present & (kinds != BRAIN) & ~tables.is_background[regimes],
         (1 + even) * tables.quiet + brain * tables.brain,
         history.rest.sum(axis=0) / count,
     )

@@ -62,5 +62,7 @@ def with_checks(posterior: Posterior, sources: tuple[Source, ...], traces: dict[
     clouds = {f"Source {number}": source.draws for number, source in enumerate(sources, 1)}
     if not clouds and posterior.verdict == "unjudged":
         clouds = {"The strongest current": posterior.positions[posterior.peak_index]}
-    messages = chain_doubts(rhat, ess, sources) + edge_pressure(clouds, posterior.positions, posterior.roi)
+    # Under the default model, faint members come and go slowly, and only the listed sources are reported.
+    judged = rhat if posterior.verdict == "unjudged" or not sources else {}
+    messages = chain_doubts(judged, ess, sources) + edge_pressure(clouds, posterior.positions, posterior.roi)
     return replace(posterior, sources=sources, traces=traces, rhat=rhat, ess=ess, warnings=tuple(messages))

@@ -44,7 +44,7 @@ def from_prior(model, rng):
             pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[kind]) * rng.standard_normal(SENSORS)
             course = np.sqrt(tables.variances[:, regime] * (even + brain)[:, 0]) * rng.standard_normal(SAMPLES)
             data = data + np.outer(course, pattern)
-            if kind == BRAIN and not model.regimes.is_background[regime]:
+            if kind == BRAIN and not tables.is_background[regime]:
                 moment = np.linalg.norm(model.places.moments[place] @ weights[:3]) * np.linalg.norm(course)
                 sources.append((moment / np.sqrt(SAMPLES), place))
     amplitude, place = max(sources, default=(0.0, -1))

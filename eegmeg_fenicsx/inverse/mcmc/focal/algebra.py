@@ -13,9 +13,11 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp"}, "error_
 entry = compiled(**_OPTIONS)
 # Only other kernels may call these. A way in from Python would take longer to compile than they do.
 kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# For those that make no arrays, and so need not count references.
+light = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)
 
 
-@kernel
+@light
 def dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -23,7 +25,15 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
+@light
+def total_of(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@light
 def weighted_dot(first: Floats, second: Floats, weights: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -31,13 +41,20 @@ def weighted_dot(first: Floats, second: Floats, weights: Floats) -> float:
     return total
 
 
-@kernel
+@light
 def add_times(target: Floats, factor: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@kernel
+@light
+def copy(target: Floats, source: Floats, size: int) -> None:
+    """Assigning to a slice would take seconds to compile."""
+    for i in range(size):
+        target[i] = source[i]
+
+
+@light
 def log_product(values: Floats) -> float:
     """Return Σ log, with one logarithm for each eight values. They must lie within 10^±38."""
     total = 0.0
@@ -49,27 +66,27 @@ def log_product(values: Floats) -> float:
     return total
 
 
-@kernel
+@light
 def eliminate(system: Floats, right: Floats, size: int) -> float:
     """Overwrite A's lower triangle with its Cholesky factor L, and b with L⁻¹b.
 
     Returns ½·bᵀA⁻¹b − ½·log|A|, the logarithm of a Gaussian integral.
     """
-    total = 0.0
-    for i in range(size):
-        for j in range(i + 1):
-            value = system[i, j]
-            for k in range(j):
-                value -= system[i, k] * system[j, k]
-            system[i, j] = value / system[j, j] if j < i else np.sqrt(max(value, 1e-14 * system[i, i]))
-        for k in range(i):
-            right[i] -= system[i, k] * right[k]
-        right[i] /= system[i, i]
-        total += 0.5 * right[i] ** 2 - np.log(system[i, i])
-    return total
+    total, product = 0.0, 1.0
+    for j in range(size):
+        row = system[j, :j]
+        pivot = np.sqrt(max(system[j, j] - dot(row, row), 1e-14 * system[j, j]))
+        system[j, j], inverse = pivot, 1 / pivot
+        for i in range(j + 1, size):
+            system[i, j] = (system[i, j] - dot(row, system[i])) * inverse
+        right[j] = (right[j] - dot(row, right)) * inverse
+        total, product = total + 0.5 * right[j] ** 2, product * pivot
+        if not 1e-100 < product < 1e100:
+            total, product = total - np.log(product), 1.0
+    return total - np.log(product)
 
 
-@kernel
+@light
 def forward(factor: Floats, right: Floats, size: int) -> None:
     """Overwrite b with L⁻¹b."""
     for i in range(size):
@@ -78,7 +95,7 @@ def forward(factor: Floats, right: Floats, size: int) -> None:
         right[i] /= factor[i, i]
 
 
-@kernel
+@light
 def backward(factor: Floats, right: Floats, size: int) -> None:
     """Overwrite b with L⁻ᵀb. After `eliminate` that is the mean, or a draw if unit noise was added."""
     for i in range(size - 1, -1, -1):
@@ -98,7 +115,7 @@ def draw(factor: Floats, right: Floats, size: int, rng: np.random.Generator) -> 
 @kernel
 def choose(weights: Floats, rng: np.random.Generator) -> int:
     """Return an index with a probability in proportion to its weight."""
-    left, last = rng.random() * weights.sum(), 0
+    left, last = rng.random() * total_of(weights), 0
     for i in range(len(weights)):
         if weights[i] > 0:
             last = i
@@ -108,7 +125,7 @@ def choose(weights: Floats, rng: np.random.Generator) -> int:
     return last
 
 
-@kernel
+@numba.njit(inline="always")
 def below(count: int, rng: np.random.Generator) -> int:
     return int(rng.random() * count)
 

@@ -12,6 +12,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     backward,
     below,
     choose,
+    copy,
     dot,
     draw,
     eliminate,
@@ -25,6 +26,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import (
     BIRTH,
     DEATH,
     MERGE,
+    NOBODY,
     SPLIT,
     State,
     counted,
@@ -42,15 +44,16 @@ def _narrowing(tables: Tables, state: State, place: int, means: Floats) -> Float
     own, (components, directions) = tables.sizes[place, 0], tables.data.shape
     rows, left = np.empty((own, directions)), np.empty(directions)
     gram, scatter = np.zeros((own, own)), np.zeros((own, own))
-    system, seen = np.empty((own, own)), np.empty(own)
+    system, seen, whitened, trace = np.empty((own, own)), np.empty(own), np.empty(own), 0.0
     for i in range(own):
         for r in range(directions):
             rows[i, r] = tables.fields[place, i, r]
     for i in range(own):
         for j in range(own):
             gram[i, j] = weighted_dot(rows[i], rows[j], state.precisions[0])
+        trace += gram[i, i]
     for i in range(own):
-        gram[i, i] += 1e-3 * np.diag(gram).max() + 1e-300
+        gram[i, i] += 1e-3 * trace + 1e-300
     root = gram.copy()
     eliminate(root, np.zeros(own), own)
     for c in range(components):
@@ -61,7 +64,7 @@ def _narrowing(tables: Tables, state: State, place: int, means: Floats) -> Float
         level = np.sqrt(state.precisions[0, 0] / state.precisions[c, 0])
         for i in range(own):
             seen[i] = level * weighted_dot(rows[i], left, state.precisions[c])
-        whitened = seen.copy()
+        copy(whitened, seen, own)
         forward(root, whitened, own)
         energy = dot(whitened, whitened)
         for i in range(own):
@@ -75,8 +78,11 @@ def _narrowing(tables: Tables, state: State, place: int, means: Floats) -> Float
         forward(root, image, own)
         backward(root, image, own)
         energy = np.sqrt(dot(image, image) / dot(best, best))
-        best = image / (energy + 1e-300) + 1e-9
-    size = sum([best[i] * dot(gram[i], best) for i in range(own)]) / dot(best, best)
+        for i in range(own):
+            best[i] = image[i] / (energy + 1e-300) + 1e-9
+    size = 0.0
+    for i in range(own):
+        size += best[i] * dot(gram[i], best) / dot(best, best)
     for i in range(own):
         for j in range(own):
             system[i, j] = 0.5 * (1.01 * energy * gram[i, j] - scatter[i, j]) / size
@@ -96,7 +102,10 @@ def _birth_odds(
     # Directions are drawn from an angular Gaussian, or in one case of five from the prior.
     weights, square, density = state.weights[last, :own], 0.0, 1.0
     for j in range(own):
-        square += sum([narrowing[i, j] * weights[i] for i in range(j, own)]) ** 2
+        entry = 0.0
+        for i in range(j, own):
+            entry += narrowing[i, j] * weights[i]
+        square += entry**2
         density *= narrowing[j, j]
     density = 0.2 + 0.8 * density * (square / dot(weights, weights)) ** (-own / 2)
     return evidence + np.log(tables.chances[place] / (hint_of(state, place) * density * (last + 1))), shares
@@ -126,9 +135,9 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
             if rng.random() < 0.8:
                 direction = np.zeros(own)
                 draw(narrowing, direction, own, rng)
-                weights[:own] = direction * np.sqrt(
-                    dot(weights[:own], weights[:own]) / dot(direction, direction)
-                )
+                length = np.sqrt(dot(weights[:own], weights) / dot(direction, direction))
+                for i in range(own):
+                    weights[i] = length * direction[i]
             field_of(tables, place, weights, state.patterns[last])
             for r, variance in enumerate(tables.errors[tables.kinds[place]]):
                 state.patterns[last, r] += np.sqrt(variance) * rng.standard_normal()
@@ -204,7 +213,7 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         add_times(state.patterns[kept], share, state.patterns[last])
         whole, joined = state.patterns[kept], integrate_courses(tables, state, last)[0]
         parts = pattern_prior(tables, part_place, state.places[last], share, whole, systems[0], rights[0])[0]
-    alone, size = pattern_prior(tables, whole_place, -1, 0.0, whole, systems[1], rights[1])
+    alone, size = pattern_prior(tables, whole_place, NOBODY, 0.0, whole, systems[1], rights[1])
 
     place = state.places[last]
     odds = parted + parts - joined - alone + (back if is_split else -back)
@@ -212,7 +221,8 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
     odds += np.log(tables.chances[place] / (hint_of(state, place) * (last + 1)))
     odds += 0.5 * (share**2 - ((share - centre) / deviation) ** 2) - np.log(deviation)
     if not counted(state, SPLIT if is_split else MERGE, accepts(odds if is_split else -odds, rng)):
-        state.patterns[kept], state.weights[kept] = old_pattern, old_weights
+        copy(state.patterns[kept], old_pattern, len(old_pattern))
+        copy(state.weights[kept], old_weights, len(old_weights))
         return
     state.count[0], state.places[kept] = last + is_split, new_place
     if is_split:
@@ -221,7 +231,7 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         state.regimes[last] = choose(regime_odds(tables, state, tables.kinds[place], seen)[1], rng)
     else:
         draw(systems[1], rights[1], size, rng)
-        state.weights[kept, :size] = rights[1, :size]
+        copy(state.weights[kept], rights[1], size)
 
 
 @kernel
@@ -236,8 +246,8 @@ def _part(
 ) -> None:
     """Give the last two members these weights, and share out what is left of the pattern as their errors."""
     kept, other, own = last - 1, state.places[last], tables.sizes[place, 1]
-    state.weights[kept, :own] = weights[:own]
-    state.weights[last, : tables.sizes[other, 1]] = weights[own : own + tables.sizes[other, 1]]
+    copy(state.weights[kept], weights, own)
+    copy(state.weights[last], weights[own:], tables.sizes[other, 1])
     whole, field, new = state.patterns[kept], np.empty(tables.data.shape[1]), state.patterns[last]
     field_of(tables, place, weights, field)
     field_of(tables, other, weights[own:], new)

@@ -12,6 +12,8 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     eliminate,
     forward,
     kernel,
+    log_product,
+    total_of,
     weighted_dot,
 )
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import add_field
@@ -24,18 +26,17 @@ def integrate_courses(tables: Tables, state: State, count: int) -> tuple[float, 
     """Integrate out the first members' courses. Return the log evidence, and each component's system."""
     components, total = len(tables.data), 0.0
     systems, rights = np.empty((components, count, count)), np.empty((components, count))
-    weighted = np.empty(tables.data.shape[1])
+    weighted, variances = np.empty(tables.data.shape[1]), np.empty(count)
     for c in range(components):
         for i in range(count):
             for r in range(len(weighted)):
                 weighted[r] = state.patterns[i, r] * state.precisions[c, r]
             for j in range(i + 1):
                 systems[c, i, j] = dot(weighted, state.patterns[j])
-            variance = tables.variances[c, state.regimes[i]] * state.levels[c]
-            systems[c, i, i] += 1 / variance
+            variances[i] = tables.variances[c, state.regimes[i]] * state.levels[c]
+            systems[c, i, i] += 1 / variances[i]
             rights[c, i] = dot(weighted, tables.data[c])
-            total -= 0.5 * np.log(variance)
-        total += eliminate(systems[c], rights[c], count)
+        total += eliminate(systems[c], rights[c], count) - 0.5 * log_product(variances)
     return total, systems, rights
 
 
@@ -87,7 +88,7 @@ def regime_odds(tables: Tables, state: State, kind: int, seen: Floats) -> tuple[
         most = max(most, logs[q])
     for q in range(regimes):
         logs[q] = tables.rates[kind, q] * np.exp(logs[q] - most) if logs[q] > most - 40 else 0.0
-    return most + np.log(logs.sum()), logs
+    return most + np.log(total_of(logs)), logs
 
 
 @kernel

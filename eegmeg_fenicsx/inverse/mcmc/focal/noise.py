@@ -3,18 +3,18 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.inverse.mcmc.focal.algebra import accepts, below, kernel, log_product
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import accepts, below, kernel, light, log_product
 from eegmeg_fenicsx.inverse.mcmc.focal.state import State
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 
-@kernel
+@light
 def _student(tables: Tables, offset: float) -> float:
     scale, tails = tables.excess[1], tables.excess[2]
     return -0.5 * (tails + 1) * np.log1p((offset / scale) ** 2 / tails)
 
 
-@kernel
+@light
 def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, work: Floats) -> float:
     """Return the log density of a component's residual and courses, under this further noise."""
     even, brain, misfit = 1 + np.exp(logs[0]), np.exp(logs[1]), 0.0
@@ -25,7 +25,7 @@ def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, wor
     return -0.5 * (misfit + log_product(work) + courses / level + state.count[0] * np.log(level))
 
 
-@kernel
+@light
 def set_precisions(tables: Tables, state: State) -> None:
     for c in range(len(tables.data)):
         even, brain = 1 + np.exp(state.excess[0, c]), np.exp(state.excess[1, c])

@@ -8,15 +8,26 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     add_times,
     below,
     choose,
+    copy,
     dot,
     draw,
     eliminate,
     forward,
     kernel,
+    light,
     log_product,
     weighted_dot,
 )
-from eegmeg_fenicsx.inverse.mcmc.focal.state import JUMP, STEP, State, counted, hint_of, hinted_place, walk
+from eegmeg_fenicsx.inverse.mcmc.focal.state import (
+    JUMP,
+    NOBODY,
+    STEP,
+    State,
+    counted,
+    hint_of,
+    hinted_place,
+    walk,
+)
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 
@@ -31,18 +42,33 @@ def weights_system(
     """
     own = tables.sizes[first, 1]
     size = own + (tables.sizes[second, 1] if second >= 0 else 0)
-    rows, scaled = np.empty((size, seen.shape[1])), np.empty((2, seen.shape[1]))
+    rows, scaled = np.empty((size, seen.shape[1])), np.empty((size, seen.shape[1]))
     for i in range(size):
         side = int(i >= own)
-        column = tables.fields[second, i - own] if side else tables.fields[first, i]
+        place, column = (second, i - own) if side else (first, i)
         for r in range(seen.shape[1]):
-            rows[i, r] = column[r]
-            scaled[0, r], scaled[1, r] = column[r] * seen[side, r], column[r] * seen[2, r]
-        for j in range(i + 1):
-            system[i, j] = dot(scaled[int(j >= own)], rows[j])
-        system[i, i] += 1
-        right[i] = dot(rows[i], seen[3 + side])
+            rows[i, r] = tables.fields[place, column, r]
+            scaled[i, r] = rows[i, r] * seen[side, r]
+    _products(rows, scaled, seen, np.int64(0), own, system, right)
+    if size > own:
+        for i in range(own, size):
+            for r in range(seen.shape[1]):
+                scaled[i, r] = rows[i, r] * seen[2, r]
+        _products(rows, scaled, seen, own, size, system, right)
     return eliminate(system, right, size), size
+
+
+@kernel
+def _products(
+    rows: Floats, scaled: Floats, seen: Floats, low: int, high: int, system: Floats, right: Floats
+) -> None:
+    """Fill these columns of the system, from the diagonal down."""
+    block = np.dot(scaled[low:], rows[low:high].T)
+    for j in range(low, high):
+        for i in range(j, len(scaled)):
+            system[i, j] = block[i - low, j - low]
+        system[j, j] += 1
+        right[j] = dot(rows[j], seen[4 if low else 3])
 
 
 @kernel
@@ -64,15 +90,15 @@ def _without_errors(sums: Floats, scale: float, first: Floats, second: Floats, s
     return 0.5 * (total - log_product(determinants))
 
 
-@kernel
+@light
 def field_of(tables: Tables, place: int, weights: Floats, field: Floats) -> None:
-    field[:] = 0
+    field.fill(0.0)
     for i in range(tables.sizes[place, 1]):
         for r in range(len(field)):
             field[r] += weights[i] * tables.fields[place, i, r]
 
 
-@kernel
+@light
 def add_field(state: State, member: int, sign: float) -> None:
     """Add a member's field to the residual, or take it away."""
     for c in range(len(state.residual)):
@@ -83,11 +109,13 @@ def add_field(state: State, member: int, sign: float) -> None:
 def _partner(state: State, member: int, rng: np.random.Generator) -> int:
     """Pick a member whose course is like this one's, since their patterns trade off. Else −1."""
     count, own = state.count[0], state.courses[member]
-    weights, likeness = state.precisions[:, 0].copy(), np.empty(count)
+    weights, likeness = np.empty(len(own)), np.empty(count)
+    for c in range(len(own)):
+        weights[c] = state.precisions[c, 0]
     for other in range(count):
         theirs = state.courses[other]
         norms = weighted_dot(own, own, weights) * weighted_dot(theirs, theirs, weights)
-        likeness[other] = weighted_dot(own, theirs, weights) ** 2 / (norms + 1e-300)
+        likeness[other] = (weighted_dot(own, theirs, weights) ** 2 / (norms + 1e-300)) ** 2
     likeness[member] = 0.5
     other = choose(likeness, rng)
     return -1 if other == member else other
@@ -96,8 +124,11 @@ def _partner(state: State, member: int, rng: np.random.Generator) -> int:
 @kernel
 def _course_prior(tables: Tables, state: State, member: int, regime: int, scale: float) -> float:
     """Return the log density of the scaled course, with the Jacobian of the scaling."""
-    variances = tables.variances[:, regime] * state.levels / scale**2
-    return -0.5 * (np.sum(state.courses[member] ** 2 / variances) + np.sum(np.log(variances)))
+    variances, misfit = np.empty(len(state.levels)), 0.0
+    for c in range(len(variances)):
+        variances[c] = tables.variances[c, regime] * state.levels[c] / scale**2
+        misfit += state.courses[member, c] ** 2 / variances[c]
+    return -0.5 * (misfit + log_product(variances))
 
 
 @kernel
@@ -111,23 +142,27 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     sums = np.zeros((5, directions))
     for c in range(len(tables.data)):
         s, t = state.courses[member, c], state.courses[partner, c] if partner >= 0 else 0.0
-        for row, factor in enumerate((s * s, s * t, t * t)):
-            add_times(sums[row], factor, state.precisions[c])
-        weighted = state.precisions[c] * state.residual[c]
-        add_times(sums[3], s, weighted)
-        add_times(sums[4], t, weighted)
+        for r in range(directions):
+            precision = state.precisions[c, r]
+            sums[0, r] += s * s * precision
+            sums[1, r] += s * t * precision
+            sums[2, r] += t * t * precision
+            sums[3, r] += s * precision * state.residual[c, r]
+            sums[4, r] += t * precision * state.residual[c, r]
 
     # Slot `now` holds the system of the state, and the other that of a proposal.
     width, now, best = 2 * tables.fields.shape[1], 0, -np.inf
     seen, systems, rights = np.empty((5, directions)), np.empty((2, width, width)), np.empty((2, width))
     place, regime, scale, size = state.places[member], state.regimes[member], 1.0, 0
     theirs, prior = tables.errors[tables.kinds[beside]], _course_prior(tables, state, member, regime, 1.0)
-    for attempt in range(6):
+    last, apart = (-1, 0.0), 0.0
+    # The noise's own dipoles are not reported, so fewer tries will do.
+    for attempt in range(4 if tables.is_background[regime] else 14):
         new_place, new_regime, new_scale, new_prior, back, move = place, regime, scale, prior, 0.0, STEP
         if attempt == 1:
             new_place, move = hinted_place(state, rng), JUMP
             back = np.log(hint_of(state, place) / hint_of(state, new_place))
-        elif attempt == 5:
+        elif attempt % 4 == 3:
             # The pattern's errors grow as its own weights shrink, so this tries how wrong the head is.
             octave = below(3, rng) - 1
             new_regime += octave
@@ -143,7 +178,12 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
         value = new_prior + np.log(tables.chances[new_place] * tables.rates[kind, new_regime])
         if value == -np.inf and attempt:
             continue
-        value += _without_errors(sums, new_scale, tables.errors[kind], theirs, seen)
+        if (kind, new_scale) != last:
+            last, apart = (
+                (kind, new_scale),
+                _without_errors(sums, new_scale, tables.errors[kind], theirs, seen),
+            )
+        value += apart
         evidence, new_size = weights_system(
             tables, new_place, beside, seen, systems[1 - now], rights[1 - now]
         )
@@ -152,14 +192,14 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
             now, best, size = 1 - now, value + evidence, new_size
 
     state.places[member], state.regimes[member] = place, regime
-    state.courses[member] *= scale
+    add_times(state.courses[member], scale - 1, state.courses[member])
     weights, own = rights[now], tables.sizes[place, 1]
     draw(systems[now], weights, size, rng)
-    state.weights[member, :own] = weights[:own]
+    copy(state.weights[member], weights, own)
     field_of(tables, place, weights, state.patterns[member])
     other = state.patterns[partner] if partner >= 0 else np.zeros(directions)
     if partner >= 0:
-        state.weights[partner, : size - own] = weights[own:size]
+        copy(state.weights[partner], weights[own:], size - own)
         field_of(tables, beside, weights[own:], other)
     _add_errors(sums, scale, tables.errors[tables.kinds[place]], theirs, state.patterns[member], other, rng)
     add_field(state, member, -1.0)
@@ -200,9 +240,11 @@ def pattern_prior(
 
     Also return the number of weights, whose system is left as by `eliminate`.
     """
-    variances = tables.errors[tables.kinds[first]] + share**2 * tables.errors[tables.kinds[second]]
-    seen = np.empty((5, len(pattern)))
+    variances, seen = np.empty(len(pattern)), np.empty((5, len(pattern)))
     for r in range(len(pattern)):
+        variances[r] = (
+            tables.errors[tables.kinds[first], r] + share**2 * tables.errors[tables.kinds[second], r]
+        )
         precision = 1 / variances[r]
         seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
         seen[3, r], seen[4, r] = pattern[r] * precision, share * pattern[r] * precision
@@ -225,17 +267,20 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
     if state.count[0] < 2 or not errors[0]:
         return
     system, right, theirs = np.empty((columns, columns)), np.empty(columns), np.empty(columns)
-    size = pattern_prior(tables, place, -1, 0.0, pattern, system, right)[1]
+    weighted, inverses = np.empty(len(pattern)), np.empty(len(course))
+    size = pattern_prior(tables, place, NOBODY, 0.0, pattern, system, right)[1]
     for other in range(state.count[0]):
         if other == member:
             continue
-        weighted = state.patterns[other] / errors
+        for r in range(len(weighted)):
+            weighted[r] = state.patterns[other, r] / errors[r]
         for i in range(size):
             theirs[i] = 0.0
             for r in range(len(weighted)):
                 theirs[i] += tables.fields[place, i, r] * weighted[r]
         forward(system, theirs, size)
-        inverses = 1 / (tables.variances[:, state.regimes[other]] * state.levels)
+        for c in range(len(inverses)):
+            inverses[c] = 1 / (tables.variances[c, state.regimes[other]] * state.levels[c])
         precision = max(dot(weighted, state.patterns[other]) - dot(theirs[:size], theirs[:size]), 0.0)
         precision += weighted_dot(course, course, inverses)
         pull = dot(weighted, pattern) - dot(theirs[:size], right[:size])
@@ -245,4 +290,4 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
         add_times(right[:size], -share, theirs[:size])
         add_times(state.courses[other], share, course)
     draw(system, right, size, rng)
-    state.weights[member, :size] = right[:size]
+    copy(state.weights[member], right, size)

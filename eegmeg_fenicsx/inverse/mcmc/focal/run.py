@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from eegmeg_fenicsx.core.arrays import Bools
 from eegmeg_fenicsx.core.parallel import collectively, on_root
 from eegmeg_fenicsx.inverse.mcmc.focal.saving import SavedChain
 from eegmeg_fenicsx.inverse.mcmc.focal.start import Start, greedy_start, offer_more
@@ -15,7 +14,6 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import MOVES, History, empty_histor
 from eegmeg_fenicsx.inverse.mcmc.focal.sweep import advance
 from eegmeg_fenicsx.inverse.mcmc.schedule import run_chains
 from eegmeg_fenicsx.inverse.model.build import Model
-from eegmeg_fenicsx.inverse.model.rivals import BRAIN
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +30,14 @@ class Run:
     def __init__(self, model: Model, start: Start, warmup: int, draws: int, rng: np.random.Generator) -> None:
         self.tables, self.rng, self.warmup = model.tables, rng, warmup
         self.state, self.history = start.state(model.tables), empty_history(model.tables, draws)
-        self.sweeps, self.length, self._is_source = 0, warmup + draws, source_regimes(model)
+        self.sweeps, self.length = 0, warmup + draws
 
     def advance(self, sweeps: int) -> None:
         first, last = self.sweeps - self.warmup, min(self.sweeps + sweeps, self.length) - self.warmup
         if self.sweeps and last <= 0 and self.sweeps // sweeps in (1, 3):
             offer_more(self.tables, self.state)
-        advance(self.tables, self.state, self._is_source, self.history, first, last, self.rng)
+        advance(self.tables, self.state, self.history, first, last, self.rng)
         self.sweeps = last + self.warmup
-
-
-def source_regimes(model: Model) -> Bools:
-    """Say which (kind, regime) is a source in the brain, and neither an artefact nor noise."""
-    return np.outer(np.arange(len(model.tables.rates)) == BRAIN, ~model.regimes.is_background)
 
 
 def run_model(

@@ -23,7 +23,7 @@ class Scanner:
         self.deviations, self._levels = np.sqrt(np.mean(variances / levels, axis=0)), np.sqrt(levels)
         own = np.arange(tables.sizes[:, 0].max()) < tables.sizes[:, :1]
         self.blocks = tables.fields[:, : own.shape[1]] * own[:, :, None] / self.deviations
-        self._grams = self.blocks @ self.blocks.mT
+        self._grams = np.ascontiguousarray((self.blocks @ self.blocks.mT).transpose(1, 2, 0))
         self._sizes = tables.sizes[:, 0]
         with np.errstate(divide="ignore"):
             self.prior = np.log(tables.chances * tables.rates.sum(axis=1)[tables.kinds])
@@ -43,17 +43,29 @@ class Scanner:
         energies = np.sum(whitened**2, axis=1)
         loud = whitened * np.sqrt(energies / (energies + whitened.shape[1] + 1e-300))[:, None]
         courses = np.linalg.svd(loud, full_matrices=False)[0][:, :_MOST_COURSES]
-        products = self.blocks.reshape(-1, len(self.deviations)) @ np.r_[courses.T @ whitened, span].T
-        seen, hidden = np.split(products.reshape(*self._grams.shape[:2], -1), [courses.shape[1]], axis=2)
-        ridge = 3e-3 * np.trace(self._grams, axis1=1, axis2=2)[:, None, None] + 1e-300
-        solved = np.linalg.solve(self._grams - hidden @ hidden.mT + ridge * np.eye(seen.shape[1]), seen)
-        course = np.einsum("pik,pik->pk", seen, solved)
-        for _ in range(4):
-            course /= np.linalg.norm(course, axis=1, keepdims=True) + 1e-300
-            weights = np.einsum("pik,pk->pi", solved, course)
-            course = np.einsum("pik,pi->pk", seen, weights)
-        energy = np.linalg.norm(course, axis=1)
-        return (energy - courses.shape[1] - self._sizes * np.log1p(energy)) / 2 + self.prior, weights
+        rows = np.r_[courses.T @ whitened, span]
+        products = np.array([rows @ self.blocks[:, i].T for i in range(len(self._grams))])
+        seen, hidden = np.split(products, [courses.shape[1]], axis=1)
+        grams = self._grams - np.einsum("ikp,jkp->ijp", hidden, hidden)
+        solved = _solved(grams, 3e-3 * np.trace(self._grams) + 1e-300, seen)
+        course = np.einsum("ikp,ikp->kp", seen, solved)
+        for _ in range(3):
+            course /= np.linalg.norm(course, axis=0) + 1e-300
+            weights = np.einsum("ikp,kp->ip", solved, course)
+            course = np.einsum("ikp,ip->kp", seen, weights)
+        energy = np.linalg.norm(course, axis=0)
+        return (energy - courses.shape[1] - self._sizes * np.log1p(energy)) / 2 + self.prior, weights.T
+
+
+def _solved(grams: Floats, ridge: Floats, right: Floats) -> Floats:
+    """Solve small systems, with the place as the last axis, by Gauss and Jordan. LAPACK is slow at these."""
+    size = len(grams)
+    both = np.concatenate([grams + np.eye(size)[:, :, None] * ridge, right], axis=1)
+    for i in range(size):
+        both[i] /= both[i, i].copy()
+        for j in set(range(size)) - {i}:
+            both[j] -= both[j, i] * both[i]
+    return both[:, size:]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.inverse.mcmc.focal.algebra import below, kernel
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import below, kernel, light
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 MOST_MEMBERS = 20
 MOVES = ("step", "jump", "birth", "death", "split", "merge")
-STEP, JUMP, BIRTH, DEATH, SPLIT, MERGE = range(len(MOVES))
+# Numba would compile a kernel again for each plain int.
+STEP, JUMP, BIRTH, DEATH, SPLIT, MERGE = np.arange(len(MOVES))
+NOBODY = np.int64(-1)
 
 
 class State(NamedTuple):
@@ -79,14 +81,14 @@ def empty_history(tables: Tables, draws: int) -> History:
 
 @kernel
 def swap(state: State, first: int, second: int) -> None:
-    for numbers in (state.places, state.regimes):
-        numbers[first], numbers[second] = numbers[second], numbers[first]
+    state.places[first], state.places[second] = state.places[second], state.places[first]
+    state.regimes[first], state.regimes[second] = state.regimes[second], state.regimes[first]
     for rows in (state.weights, state.patterns, state.courses):
         for i in range(rows.shape[1]):
             rows[first, i], rows[second, i] = rows[second, i], rows[first, i]
 
 
-@kernel
+@light
 def counted(state: State, move: int, accepted: bool) -> bool:
     state.tally[move, 0] += 1
     state.tally[move, 1] += accepted
@@ -102,7 +104,7 @@ def hinted_place(state: State, rng: np.random.Generator) -> int:
     return low
 
 
-@kernel
+@light
 def hint_of(state: State, place: int) -> float:
     return (state.hints[place + 1] - state.hints[place]) / state.hints[-1]
 

@@ -2,21 +2,27 @@
 
 import numpy as np
 
-from eegmeg_fenicsx.core.arrays import Bools
-from eegmeg_fenicsx.inverse.mcmc.focal.algebra import add_times, below, entry, kernel, log_product, weighted_dot
+from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
+    add_times,
+    below,
+    entry,
+    light,
+    log_product,
+    weighted_dot,
+)
 from eegmeg_fenicsx.inverse.mcmc.focal.births import births_and_deaths, split_or_merge
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import draw_courses, update_regime
 from eegmeg_fenicsx.inverse.mcmc.focal.noise import set_precisions, update_noise
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import shear, update_pattern
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State, swap
 from eegmeg_fenicsx.inverse.model.build import Tables
+from eegmeg_fenicsx.inverse.model.rivals import BRAIN
 
 
 @entry
 def advance(
     tables: Tables,
     state: State,
-    is_source: Bools,
     history: History,
     first: int,
     last: int,
@@ -36,11 +42,11 @@ def advance(
             update_regime(tables, state, member, rng)
         update_noise(tables, state, rng)
         if number >= 0:
-            _keep(tables, state, is_source, history, number)
+            _keep(tables, state, history, number)
 
 
-@kernel
-def _keep(tables: Tables, state: State, is_source: Bools, history: History, number: int) -> None:
+@light
+def _keep(tables: Tables, state: State, history: History, number: int) -> None:
     for c in range(len(tables.data)):
         misfit = weighted_dot(state.residual[c], state.residual[c], state.precisions[c])
         history.log_likelihood[number] += 0.5 * (log_product(state.precisions[c]) - misfit)
@@ -57,5 +63,5 @@ def _keep(tables: Tables, state: State, is_source: Bools, history: History, numb
             history.energies[number, member] += course**2 * weighted_dot(
                 pattern, pattern, state.precisions[c]
             )
-            if not is_source[tables.kinds[place], regime]:
+            if tables.kinds[place] != BRAIN or tables.is_background[regime]:
                 add_times(history.rest[c], course, pattern)
