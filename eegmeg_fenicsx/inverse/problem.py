@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eegmeg_fenicsx.core import arrays
-from eegmeg_fenicsx.core.arrays import Bools, Floats
-from eegmeg_fenicsx.core.parallel import collectively
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.core.parallel import collectively, summed
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.model.rivals import Circumstances
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
@@ -86,6 +86,15 @@ class CheckedInput:
     def electric(self) -> Bools:
         """Which sensors measure potentials. Without kinds, any may."""
         return np.isin(self.lead.kinds or ["eeg"] * len(self.data), _ELECTRIC_KINDS)
+
+    def blocks(self, locations: Ints) -> Floats:
+        """Return the whitened columns of a few locations on every rank, as (locations, components, sensors)."""
+        lead = self.lead
+        mine = (locations >= lead.owned.start) & (locations < lead.owned.stop)
+        first = lead.components * (locations[mine] - lead.owned.start)
+        picked = np.zeros((len(locations), lead.components, len(lead.local)))
+        picked[mine] = lead.local.T[first[:, None] + np.arange(lead.components)]
+        return times_transpose(summed(lead.comm, picked), self.whitener)
 
     def gain(self, whitener: Floats) -> WhitenedGain:
         """Return whitener·M, with the sources' preferred orientations."""

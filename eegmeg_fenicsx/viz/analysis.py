@@ -26,6 +26,7 @@ class Epoch:
         baseline: The span whose mean was removed.
         trials: How many trials the data are the mean of.
         window: The span that was localized, where the first run's `times` do not tell it, as for a rhythm.
+        description: What the data are, such as "the mean of 40 trials". By default `trials` says it.
     """
 
     times: Floats
@@ -33,6 +34,7 @@ class Epoch:
     baseline: tuple[float, float] | None = None
     trials: int | None = None
     window: tuple[float, float] | None = None
+    description: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

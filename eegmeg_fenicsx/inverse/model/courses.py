@@ -1,6 +1,7 @@
 """Time in the model: the components of a window, and the kinds of course that a source may have."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.fft import dct
@@ -33,7 +34,7 @@ def wavelets(samples: int) -> Wavelets:
     while edges[-1] < samples:
         edges.append(min(samples, max(edges[-1] + 1, round(1.6 * edges[-1]))))
     vectors, cycles, bands = [], [], []
-    for number, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
+    for number, (low, high) in enumerate(pairwise(edges)):
         band = cosines[low:high]
         turn = np.linalg.eigh(band * np.arange(samples) @ band.T)[1]
         vectors.append((turn * np.sign(turn[0])).T @ band)

@@ -8,7 +8,6 @@ from eegmeg_fenicsx.inverse.noise.calibration import Calibration
 from eegmeg_fenicsx.inverse.priors.hyperprior import GeneralizedGamma
 
 
-
 def _sensitivities(calibration: Calibration, depth_weighting: bool) -> Floats:
     values = calibration.sensitivities
     return values if depth_weighting else np.full_like(values, values.mean())
@@ -36,8 +35,6 @@ def map_prior(calibration: Calibration, depth_weighting: bool) -> tuple[Generali
     if depth_weighting:
         start, theta0 = 0.01 * theta0 + calibration.theta, theta0 + 2 * calibration.theta / shared
     return GeneralizedGamma(1.0, 1 + shared / 2 + eta, theta0), start
-
-
 
 
 def gibbs_prior(calibration: Calibration, depth_weighting: bool) -> GeneralizedGamma:

@@ -10,7 +10,7 @@ import numpy as np
 from eegmeg_fenicsx.anatomy.frames import HEAD
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import Comm, collectively, create_vec, or_world, share
-from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result, Source
+from eegmeg_fenicsx.inverse.results import Artefact, Estimate, Posterior, Result, Source
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.results.hdf5 import open_hdf5, read_metadata, write_hdf5
 from eegmeg_fenicsx.io.results.lead_frames import stored_frames
@@ -45,6 +45,10 @@ def write_result(path: PathLike, result: Result, metadata: Mapping[str, Any]) ->
                 for n, source in enumerate(value)
                 for key, item in vars(source).items()
             }
+        elif name == "leading":
+            whole |= {f"leading/{key}": item for key, item in (vars(value) if value else {}).items()}
+        elif name == "artefacts":
+            plain[name] = [vars(artefact) for artefact in value]
         elif name != "frames":
             plain[name] = value
     frame = "head" if result.frames.own == HEAD else "mesh"
@@ -69,6 +73,8 @@ def read_result(path: PathLike, *, comm: Comm | None = None) -> Estimate | Poste
         local = {name: file[name][mine] for name in _VEC_UNITS if name in file}
         values |= {name: _loaded(item) for name, item in file.items() if name not in local}
         values["warnings"] = tuple(values.get("warnings", ()))
+        values["artefacts"] = tuple(Artefact(**each) for each in values.get("artefacts", ()))
+        values["leading"] = Source(**values["leading"]) if "leading" in values else None
         if kind is Posterior:
             numbered = values.get("sources", {})
             values["sources"] = tuple(Source(**numbered[key]) for key in sorted(numbered, key=int))

@@ -13,17 +13,24 @@ from eegmeg_fenicsx.anatomy.atlases import Atlas
 from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.cautions import muted, warn
 from eegmeg_fenicsx.core.memory import require_memory
-from eegmeg_fenicsx.core.parallel import from_root
+from eegmeg_fenicsx.core.parallel import collectively, from_root
 from eegmeg_fenicsx.head.geometry import Surface
-from eegmeg_fenicsx.inverse.ias.estimate import ias
-from eegmeg_fenicsx.inverse.mcmc.sampling import sample
+from eegmeg_fenicsx.inverse.findings import find
+from eegmeg_fenicsx.inverse.ias.estimate import estimate_of
+from eegmeg_fenicsx.inverse.mcmc.sampling import checked_lengths
+from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.peaks import find_peaks
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
-from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike
+from eegmeg_fenicsx.inverse.posterior.focal import focal_posterior
+from eegmeg_fenicsx.inverse.problem import CheckedInput
+from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
 from eegmeg_fenicsx.io.results.hdf5 import package_versions
 from eegmeg_fenicsx.io.results.lead_frames import head_to_mesh
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.data.prepare import Prepared
+from eegmeg_fenicsx.pipeline.explanations.advice import advice_for
+from eegmeg_fenicsx.pipeline.explanations.artefact_fields import circumstances_of
+from eegmeg_fenicsx.pipeline.explanations.leading import describe_leading, leading_of
 from eegmeg_fenicsx.pipeline.localize import naming, summary
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import seen_from
 from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
@@ -31,7 +38,7 @@ from eegmeg_fenicsx.pipeline.localize.lead_fields import scalp_around
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 from eegmeg_fenicsx.pipeline.maps.epoch_map import epoch_map
 from eegmeg_fenicsx.pipeline.mne_inverse import source_estimate
-from eegmeg_fenicsx.viz.analysis import Analysis, Epoch, SourceNotes
+from eegmeg_fenicsx.viz.analysis import Analysis, Artefact, Epoch, SourceNotes
 from eegmeg_fenicsx.viz.run import Run, SensorLayout
 
 _RUN_LABELS = {"posterior": "Posterior mean", "estimate": "MAP estimate"}
@@ -67,8 +74,10 @@ def localize_contrast(
     lead, comm = prepared.lead, prepared.lead.comm
     origin = lead.metadata.get("origin") or {}
     atlas = context.atlas and seen_from(context.atlas, lead.frames)
-    results = _estimate(prepared, method)
+    given = _checked(prepared)
+    results = _estimate(given, method)
     result = next(iter(results.values()))
+    leading, advice = leading_of(result, given, atlas), advice_for(result, prepared)
     for message in result.warnings:
         if message not in said[-1]:
             warn(message)
@@ -86,6 +95,9 @@ def localize_contrast(
     described = {
         "verdict": result.verdict,
         "statement": result.statement,
+        "advice": advice,
+        "leading": describe_leading(leading),
+        "artefacts": [vars(artefact) for artefact in result.artefacts],
         "warnings": all_said,
         "peaks_mm": 1e3 * headline,
         "frame": lead.metadata.get("frame", "mesh"),
@@ -118,9 +130,17 @@ def localize_contrast(
         recording=Path(context.inputs["recording"]).name,
         notes=list(map(_notes, findings)),
         epoch=Epoch(
-            prepared.epoch_times, prepared.epoch, prepared.baseline, prepared.trials, window=prepared.window
+            prepared.epoch_times,
+            prepared.epoch,
+            prepared.baseline,
+            prepared.trials,
+            prepared.window,
+            prepared.description,
         ),
         map=mapped.shown,
+        leading=leading,
+        artefacts=[Artefact(**vars(artefact)) for artefact in result.artefacts],
+        advice=advice,
         band=prepared.band,
         warnings=all_said,
         model=lead.metadata,
@@ -148,8 +168,7 @@ def localize_contrast(
     )
 
 
-def _estimate(prepared: Prepared, method: Method) -> dict[str, Any]:
-    """Return the results by the names of their files, with the answer first."""
+def _checked(prepared: Prepared) -> CheckedInput:
     lead, samples = prepared.lead, prepared.data.shape[1]
     require_memory(
         lead.comm,
@@ -157,15 +176,26 @@ def _estimate(prepared: Prepared, method: Method) -> dict[str, Any]:
         f"Localizing {samples:,} time samples on {lead.shape[1]:,} columns",
         "Use a shorter --window or a coarser grid.",
     )
-    given = (lead, prepared.data, prepared.noise)
-    shared: dict[str, Any] = {"uncertainty": method.uncertainty, "baseline": prepared.baseline_samples}
+    baseline, circumstances = prepared.baseline_samples, circumstances_of(prepared)
+    return CheckedInput(lead, prepared.data, prepared.noise, baseline=baseline, circumstances=circumstances)
+
+
+def _estimate(given: CheckedInput, method: Method) -> dict[str, Any]:
+    """Return the results by the names of their files, with the answer first."""
     if not method.sample:
-        return {"estimate": ias(*given, distributed=method.distributed, **shared)}
+        return {
+            "estimate": estimate_of(given, uncertainty=method.uncertainty, distributed=method.distributed)
+        }
+    with collectively(given.lead.comm):
+        lengths = checked_lengths(method.draws, 4, method.seed, None)
+        head = resolve_uncertainty(method.uncertainty, given.lead.metadata, own_prior=False)
+    findings = find(build_model(given, head), **lengths, checkpoint=None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplingWarning)  # they are logged with all the others
-        posterior = sample(*given, draws=method.draws, seed=method.seed, **shared)
+        posterior = focal_posterior(findings)
     with muted():  # its doubts are the posterior's over again
-        return {"posterior": posterior, "estimate": ias(*given, **shared)}
+        estimate = estimate_of(given, uncertainty=method.uncertainty, findings=findings)
+    return {"posterior": posterior, "estimate": estimate}
 
 
 def _background(given: str | None, origin: Mapping[str, Any], lead: LeadField) -> str | None:
@@ -187,6 +217,7 @@ def _notes(finding: naming.Finding) -> SourceNotes:
         course.amplitude,
         band,
         label_distance=finding.label_distance,
+        active=finding.active,
     )
 
 

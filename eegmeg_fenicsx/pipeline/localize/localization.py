@@ -10,6 +10,8 @@ import mne
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result
 from eegmeg_fenicsx.io.atomic import PathLike
+from eegmeg_fenicsx.pipeline.explanations.advice import artefact_in_words
+from eegmeg_fenicsx.pipeline.explanations.leading import supposition
 from eegmeg_fenicsx.pipeline.localize.naming import Finding
 from eegmeg_fenicsx.pipeline.maps.epoch_map import EpochMap
 from eegmeg_fenicsx.viz.analysis import ATLAS_VOXEL, Analysis, Event
@@ -81,6 +83,13 @@ class Localization:
             lines += [f"{number:>3}  {source}", *(f"     {line}" for line in self._details(source))]
             if comparison := self.analysis.comparison:
                 lines.append(f"     {comparison.sources[number - 1]}")
+        if self.result.artefacts:
+            lines.append(
+                f"Set aside as artefacts: {', '.join(map(artefact_in_words, self.result.artefacts))}."
+            )
+        if not self.sources and self.analysis.leading:
+            lines.append(supposition(self.analysis.leading))
+        lines += self.analysis.advice
         if self.sources:
             lines.append(f"The currents explain {self.result.explained:.0%} of the whitened data.")
         if self.posterior is not None:
@@ -98,6 +107,8 @@ class Localization:
         facts = [] if source.probability is None else [f"probability {source.probability:.2f}"]
         moment = f"{1e9 * source.moment:.1f} nA·m"
         facts.append(f"{moment} rms" if source.time is None else f"{moment} at {1e3 * source.time:.0f} ms")
+        if source.active is not None:
+            facts.append("active from {:.0f} to {:.0f} ms".format(*(1e3 * time for time in source.active)))
         if source.label_distance is not None and source.label_distance > ATLAS_VOXEL:
             facts.append(f"{1e3 * source.label_distance:.0f} mm outside that area")
         areas = [f"{share:.0%} {name}" for name, share in source.areas.items() if share >= _LEAST_SHARE_SHOWN]

@@ -15,11 +15,13 @@ from eegmeg_fenicsx.inverse.courses import Course, inverse_kernel, source_course
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
 from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.inverse.results import Posterior, Result, Source
+from eegmeg_fenicsx.io.recordings.times import Span
 from eegmeg_fenicsx.pipeline.data.prepare import Prepared
 
 # A location stands for the cube around it, which may reach into several areas.
 _EIGHTHS = np.array(list(itertools.product((-0.25, 0.25), repeat=3)))
 _NEGLIGIBLE = 1e-6
+_TAIL = 0.025  # of a course's energy comes before it starts, and as much after it ends
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +36,7 @@ class Finding(Place):
         moment: Its largest moment within the window, in A·m; for a rhythm, the root mean square.
         time: The time of that moment, in seconds. A rhythm has none.
         course: Its moment over the whole epoch, with the 90% band.
+        active: When it starts and ends within the window, in seconds. A rhythm has none.
     """
 
     position: Floats
@@ -43,6 +46,7 @@ class Finding(Place):
     moment: float
     time: float | None
     course: Course
+    active: Span | None = None
 
     def __repr__(self) -> str:
         return f"<Finding: {self}>"
@@ -66,35 +70,65 @@ def findings_of(result: Result, prepared: Prepared, atlas: Atlas | None) -> list
     findings = []
     for number, (position, course) in enumerate(zip(positions, courses, strict=True)):
         source = sources[number] if sources else None
-        moment, time = _strongest(moments[number], prepared)
+        areas = area_probabilities(result, source, atlas) if source and atlas else {}
+        moment, time, active = float(np.sqrt(np.sum(np.abs(moments[number]) ** 2, axis=0).mean())), None, None
+        if prepared.band is None:
+            course = _with_window(course, moments[number], prepared)
+            moment, time, active = _strongest(course.orientation @ moments[number], prepared.times)
         finding = Finding(
-            **vars(place_of(position, result.frames, atlas)),
+            **vars(_named(place_of(position, result.frames, atlas), areas, atlas)),
             position=position,
             radius=source.radius if source else None,
             probability=source.probability if source else None,
-            areas=_areas(result, source, atlas) if source and atlas else {},
+            areas=areas,
             moment=moment,
             time=time,
             course=course,
+            active=active,
         )
         findings.append(finding)
     return findings
 
 
-def _strongest(moment: Floats, prepared: Prepared) -> tuple[float, float | None]:
-    """Return a moment's largest size in the window with its time, or a rhythm's root mean square."""
-    sizes = np.linalg.norm(moment, axis=0)
-    if prepared.band is not None:
-        return float(np.sqrt(np.mean(sizes**2))), None
-    return float(sizes.max()), float(prepared.times[sizes.argmax()])
+def _with_window(course: Course, moment: Floats, prepared: Prepared) -> Course:
+    """Within the window the result knows the moment better than a fit to each sample does."""
+    start = int(np.abs(prepared.epoch_times - prepared.times[0]).argmin())
+    whole = course.moment.copy()
+    whole[:, start : start + moment.shape[1]] = moment
+    change = course.orientation @ whole - course.amplitude
+    return Course(
+        whole, course.orientation, *(each + change for each in (course.amplitude, course.lower, course.upper))
+    )
 
 
-def _areas(posterior: Any, source: Source, atlas: Atlas) -> dict[str, float]:
-    probabilities = location_probabilities(posterior, source)
+def _strongest(amplitude: Floats, times: Floats) -> tuple[float, float, Span]:
+    """Return a course's largest size, its time, and the span that holds all but the ends of its energy."""
+    peak, energy = int(np.abs(amplitude).argmax()), np.cumsum(amplitude**2)
+    first, last = np.searchsorted(energy, energy[-1] * np.array([_TAIL, 1 - _TAIL]))
+    return (
+        abs(float(amplitude[peak])),
+        float(times[peak]),
+        (float(times[min(first, peak)]), float(times[max(last, peak)])),
+    )
+
+
+def _named(place: Place, areas: Mapping[str, float], atlas: Atlas | None) -> Place:
+    """A region's centre may lie in an area that holds little of it, so the likeliest area names it."""
+    if atlas is None or not areas or (label := next(iter(areas))) == place.label:
+        return place
+    lobe = next(area.lobe for area in atlas.areas.values() if area.name == label)
+    return Place(place.mni, label, lobe, 0.0)
+
+
+def weighted_points(positions: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
+    """Spread each likely location's probability over its cube."""
     likely = probabilities > _NEGLIGIBLE
-    points = posterior.positions[likely, None] + spacing(KDTree(posterior.positions)) * _EIGHTHS
-    weights = np.repeat(probabilities[likely] / len(_EIGHTHS), len(_EIGHTHS))
-    return atlas.probabilities(points.reshape(-1, 3), weights)
+    points = positions[likely, None] + spacing(KDTree(positions)) * _EIGHTHS
+    return points.reshape(-1, 3), np.repeat(probabilities[likely] / len(_EIGHTHS), len(_EIGHTHS))
+
+
+def area_probabilities(result: Result, source: Source, atlas: Atlas) -> dict[str, float]:
+    return atlas.probabilities(*weighted_points(result.positions, location_probabilities(result, source)))
 
 
 def area_courses(

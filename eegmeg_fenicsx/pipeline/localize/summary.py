@@ -96,6 +96,7 @@ def _describe_finding(finding: Finding) -> dict[str, Any]:
         "areas": [{"label": name, "probability": share} for name, share in finding.areas.items()],
         "moment_nAm": 1e9 * finding.moment,
         "time_ms": None if finding.time is None else 1e3 * finding.time,
+        "active_ms": _milliseconds(finding.active),
     }
 
 

@@ -24,7 +24,7 @@ _TISSUES = {"white": "white matter", "grey": "grey matter", "csf": "CSF"}
 _ELEMENTS = {1: "linear", 2: "quadratic", 3: "cubic"}
 # By the estimate's "distributed" setting, which a user's own prior lacks.
 _DEFAULT_PRIORS: dict[Any, str] = {
-    False: ", with the prior raised where a greedy fit had placed dipoles",
+    False: ", with the prior raised where short chains of the same model had found sources",
     True: ", with a prior that was learned from the data, for activity that spreads",
 }
 _SAME_NOISE = 1.05  # a smaller factor is not worth a sentence
@@ -89,7 +89,9 @@ def _data_sentence(analysis: Analysis, findings: Findings) -> str:
     text += f" from {sensors}" if sensors else ""
     if analysis.band:
         text += f", in the band from {_band(analysis)}"
-    elif epoch and epoch.trials and epoch.trials > 1:
+    if epoch and epoch.description:
+        text += f", in {epoch.description}"
+    elif not analysis.band and epoch and epoch.trials and epoch.trials > 1:
         text += f", in the mean of {counted(epoch.trials, 'trial')}"
     text += f", at {span(window)}" if window else ""
     return text + (f", with a baseline of {span(epoch.baseline)}" if epoch and epoch.baseline else "")
@@ -122,6 +124,11 @@ def _estimator_sentences(findings: Findings) -> list[str]:
     else:
         prior = _DEFAULT_PRIORS.get(findings.run.result.settings.get("distributed"), "")
         sentences = [f"The maximum a posteriori currents of {model} were found by the IAS algorithm{prior}"]
+    if "temporal_components" in findings.run.result.settings:
+        sentences.append(
+            "The model held an unknown number of dipoles and of artefacts, each with a fixed pattern and its "
+            "own time course, in noise whose level was inferred with them"
+        )
     errors = _errors(findings)
     sentences.append(
         f"Errors of the head model were allowed for, with {errors}"
