@@ -7,7 +7,6 @@ it returns "peaks" instead, and is scored on as many as there truly are.
 
 import contextlib
 import functools
-import inspect
 import io
 import sys
 from dataclasses import replace
@@ -17,15 +16,19 @@ import mne
 import numpy as np
 from mne.inverse_sparse import gamma_map, mixed_norm
 from mne.minimum_norm import apply_inverse, make_inverse_operator
+from mne.transforms import apply_trans
 from scipy.spatial import KDTree
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.anatomy.frames import HEAD, MESH, MNI, Frames
 from eegmeg_fenicsx.inverse.peaks import amplitude_peaks
+from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
+from eegmeg_fenicsx.io.results.lead_frames import described
 from support import sample_subject
 from support.real_life_heads import GRID
 
 MOST_PEAKS = 3
-CHAINS = {"draws": 400, "warmup": 200, "chains": 2}  # enough for a region, at a quarter of the default's cost
+DRAWS = 300  # in each of four chains: enough for a region, at half of the default's cost
 
 
 def _lead(case):
@@ -35,24 +38,40 @@ def _lead(case):
 
 
 def _uncertainty(exact):
-    """Versions without this option take every head as exact."""
-    return {"uncertainty": "none"} if exact and "uncertainty" in inspect.signature(em.ias).parameters else {}
+    return {"uncertainty": "none"} if exact else {}
+
+
+def _placed_lead(case):
+    """Tell `localize` where the sensors are, and the way to MNI, as a lead field of its own would."""
+    if case.to_mni is None:
+        return _lead(case)
+    to_mesh = np.eye(4) if case.to_mesh is None else case.to_mesh
+    frames = Frames(MESH, {MNI: case.to_mni, HEAD: np.linalg.inv(to_mesh)})
+    return replace(_lead(case), metadata=case.metadata | described("mesh", to_mesh, frames))
 
 
 def posterior(case, exact=False):
-    result = em.sample(
-        _lead(case), case.evoked.data, case.noise, **CHAINS, **_uncertainty(exact or case.exact)
-    )
-    sources = []
-    for source in result.sources:
-        sources.append({"position": source.position, "radius": source.radius, "region": source.region})
-        if hasattr(source, "blur"):
-            from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
-
-            shares = location_probabilities(result, source)
-            likely = np.flatnonzero(shares > 1e-5)
-            sources[-1] |= {"probabilities": [likely, shares[likely]], "limited_by": source.limited_by}
-    return {"sources": sources, "warnings": result.warnings}
+    """Through `localize`. Positions are in the frame of the truth."""
+    window = case.window or (case.evoked.times[0], case.evoked.times[-1])
+    options = _uncertainty(exact or case.exact) | {"window": window, "sample": True, "draws": DRAWS}
+    found = em.localize(case.evoked, lead_field=_placed_lead(case), cov=case.covariance, **options)
+    result, sources = found.result, []
+    to_truth = result.frames.matrix(MNI if case.to_mni is None else MESH)
+    for source, finding in zip(result.sources, found.sources, strict=True):
+        shares = location_probabilities(result, source)
+        likely = np.flatnonzero(shares > 1e-5)
+        sources.append(
+            {
+                "position": apply_trans(to_truth, source.position),
+                "radius": source.radius,
+                "region": source.region,
+                "probability": source.probability,
+                "probabilities": [likely, shares[likely]],
+                "time": finding.time,
+            }
+        )
+    kept = {key: found.summary.get(key) for key in ("leading", "artefacts")}
+    return {"sources": sources, "warnings": result.warnings} | kept
 
 
 def map_estimate(case, **options):

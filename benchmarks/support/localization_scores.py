@@ -21,6 +21,7 @@ class Score(NamedTuple):
     in_ball: float = np.nan
     in_region: float = np.nan
     least_claim: float = np.nan  # the probability of the smallest region that holds it
+    delay: float = np.nan  # of its peak, either way
 
 
 def score(truth, answer) -> tuple[list[Score], bool]:
@@ -29,8 +30,8 @@ def score(truth, answer) -> tuple[list[Score], bool]:
         {"position": p} for p in answer.get("peaks", [])[: len(truth.positions)]
     ]
     scores = [Score(NOTHING_FOUND, True)] * len(truth.positions)
-    if not listed:
-        return scores, False
+    if not listed or not scores:
+        return scores, bool(listed)
     distances = cdist(truth.positions, [source["position"] for source in listed])
     for row, column in zip(*linear_sum_assignment(np.minimum(distances, 2 * FAR)), strict=True):
         source, error = listed[column], distances[row, column]
@@ -41,9 +42,10 @@ def score(truth, answer) -> tuple[list[Score], bool]:
         if "probabilities" in source:
             locations, shares = map(np.array, source["probabilities"])
             least_claim = shares[shares > shares[locations == nearest].sum()].sum()
+        delay = np.nan if truth.times is None else abs(source.get("time", np.nan) - truth.times[row])
         in_ball = error <= radius if "radius" in source else np.nan
         scores[row] = Score(
-            error, error > FAR and in_region is not True, radius, in_ball, in_region, least_claim
+            error, error > FAR and in_region is not True, radius, in_ball, in_region, least_claim, delay
         )
     return scores, sum(not each.missed for each in scores) < len(listed)
 
@@ -60,12 +62,12 @@ def _median_mm(values):
 def print_table(groups):
     """Print a line for each named list of (truth, answer)."""
     titles = ["runs", "sources", "region holds", "ball holds", "region holds, of all", "false source"]
-    titles += ["missed, clear", "missed, all", "error, mm", "radius, mm", "over 20 mm", "warned", "CPU s"]
+    titles += ["missed, clear", "missed, all", "error, mm", "radius, mm", "over 20 mm", "time, ms", "warned", "CPU s"]
     print("\n| |", " | ".join(titles), "|\n|" + "---|" * (len(titles) + 1))
     for name, runs in groups.items():
         scored = [score(*run) for run in runs]
-        scores = Score(*np.array([each for some, _ in scored for each in some], float).T)
-        clear = np.array([truth.level >= CLEAR_LEVEL for truth, _ in runs for _ in truth.positions])
+        scores = Score(*np.array([each for some, _ in scored for each in some], float).reshape(-1, 7).T)
+        clear = np.array([truth.level >= CLEAR_LEVEL for truth, _ in runs for _ in truth.positions], bool)
         cells = [
             len(runs),
             len(clear),
@@ -78,6 +80,7 @@ def print_table(groups):
             _median_mm(scores.error),
             _median_mm(scores.radius),
             _percent(scores.error > 0.02),
+            _median_mm(scores.delay),
             _percent([bool(answer["warnings"]) if "warnings" in answer else np.nan for _, answer in runs]),
             f"{np.median([answer['seconds'] for _, answer in runs]):.1f}",
         ]

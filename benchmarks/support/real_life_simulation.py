@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import mne
 import numpy as np
+from mne.transforms import apply_trans
 from scipy.interpolate import BarycentricInterpolator
+from scipy.signal import butter, lfilter, sosfiltfilt
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from eegmeg_fenicsx.anatomy.frames import MNI, Frames
 from support import real_life_heads as heads
-from support import sample_subject
+from support import sample_subject, users_route
 
 SENSORS = {"EEG": slice(305, None), "MEG": slice(305), "EEG+MEG": slice(None)}
 TEMPLATES = ("template", "mni152")
@@ -24,11 +27,17 @@ NOISES = {"one sample": 1, "white": 15, "real": 30}  # and the window's samples;
 MISPLACEMENTS = 6  # for each person; each takes a lead field
 PATCH_RADIUS = 0.015
 APART = 0.03
+EPOCH, BASELINE, SPAN = 0.4, 0.2, 0.05  # seconds; a span is a source's own window
+BASELINES = (0.05, 0.1, 0.2)  # for noise alone
 UNSEEN = 1 / 3  # the share of the cortex, deep or radial, where the sensors see least and no source is put
 
 
 class Row(NamedTuple):
-    """A row of the results: the inversion's head ("layers", "exact" or a template), and what it is shown."""
+    """A row of the results: the inversion's head, and what it is shown.
+
+    The head is "layers", "exact", a template under measured electrodes, or "cap" for the users' route.
+    The shape is "points", "patches", "epochs", or for a cap also "faults" and "noise".
+    """
 
     head: str
     sensors: str
@@ -40,13 +49,15 @@ class Case:
     """What a method is given. The gain, the grid and `to_mesh` are in the frame of the person's anatomy."""
 
     evoked: mne.Evoked
-    covariance: mne.Covariance
-    noise: np.ndarray  # that covariance with the projectors applied
+    covariance: mne.Covariance | None
+    noise: np.ndarray | None  # that covariance with the projectors applied
     gain: np.ndarray
     grid: np.ndarray
     metadata: dict
     to_mesh: np.ndarray | None
     exact: bool
+    to_mni: np.ndarray | None = None
+    window: tuple[float, float] | None = None  # by default all samples, with no baseline
 
 
 @dataclass
@@ -58,6 +69,8 @@ class Truth:
     person: str
     level: int
     noise: str
+    to_mni: np.ndarray | None = None
+    times: np.ndarray | None = None  # of the peaks
 
 
 def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) -> tuple[Case, Truth]:
@@ -65,6 +78,10 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
     rng = np.random.default_rng([seed, number, *"".join(row).encode()])
     count, level = 1 + number % 3, LEVELS[number // 3 % 3]
     noise, person = list(NOISES)[number // 9 % 3], people[(number + number // 3 + number // 9) % len(people)]
+    if row.head == "cap":
+        return _under_cap(rng, folder, person, row, count, level, number)
+    if row.shape == "epochs":
+        count, noise = 3 + number % 4, "slow"
     true, rows = heads.truth(folder, person), SENSORS[row.sensors]
     if row.head == "exact":
         model = heads.exact(folder, person)
@@ -76,25 +93,28 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
             if row.head == "layers"
             else heads.template(folder, person, row.head)
         )
-        skulls = np.log(heads.SKULLS)
-        weights = BarycentricInterpolator(skulls, np.eye(3))(rng.uniform(skulls[0], skulls[-1]))
-        fields = np.r_[true["meg"], np.tensordot(weights.astype(np.float32), true["eeg"], axes=1)][rows]
+        fields = np.r_[true["meg"], _any_skull(rng, true["eeg"])][rows]
 
     info, covariance, whitener, colourer = _recording(row.sensors)
     members = _sources(rng, folder, person, row, count)
     patterns = whitener @ np.transpose([fields[:, each].sum(axis=1) for each in members])
-    times = NOISES[noise]
-    latencies = rng.uniform(0.2, 0.8, (count, 1)) * (times - 1)
-    courses = np.exp(-0.5 * ((np.arange(times) - latencies) / (times / 5)) ** 2)
-    courses *= level * rng.uniform(1, 1.5, (count, 1)) / np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
-    errors = rng.standard_normal((len(whitener), times))
+    start, window, peaks = 0.0, None, None
+    if row.shape == "epochs":
+        start, window = -BASELINE, (0.0, EPOCH)
+        courses, errors, peaks = _epoch(rng, count, level, len(whitener), info["sfreq"])
+    else:
+        times = NOISES[noise]
+        latencies = rng.uniform(0.2, 0.8, (count, 1)) * (times - 1)
+        courses = np.exp(-0.5 * ((np.arange(times) - latencies) / (times / 5)) ** 2)
+        courses *= level * rng.uniform(1, 1.5, (count, 1)) / np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
+        errors = rng.standard_normal((len(whitener), times))
     if noise == "real":
         errors = whitener @ real_noise(rng.integers(4), rng.integers(91))[rows]
     data = colourer @ (patterns / np.linalg.norm(patterns, axis=0) @ courses + errors)
 
     gain = model["gain"] if row.head in TEMPLATES else model["gain"][rows]
     case = Case(
-        mne.EvokedArray(data, info),
+        mne.EvokedArray(data, info, start),
         covariance,
         colourer @ colourer.T,
         gain,
@@ -102,9 +122,57 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
         json.loads(str(model["metadata"])),
         model.get("to_mesh"),
         row.head == "exact",
+        true["to_mni"],
+        window,
     )
     positions = np.array([true["positions"][each].mean(axis=0) for each in members])
-    return case, Truth(positions, model["grid"], person, level, noise)
+    return case, Truth(positions, model["grid"], person, level, noise, true["to_mni"], peaks)
+
+
+def _any_skull(rng, fields):
+    skulls = np.log(heads.SKULLS)
+    weights = BarycentricInterpolator(skulls, np.eye(3))(rng.uniform(skulls[0], skulls[-1]))
+    return np.tensordot(weights.astype(np.float32), fields, axes=1)
+
+
+def _bumps(rng, times, peaks, level):
+    """Return courses that have this level as their root mean square over their own spans."""
+    courses = np.exp(-0.5 * ((times - peaks[:, None]) / (SPAN / 5)) ** 2)
+    return courses * level * rng.uniform(1, 1.5, (len(peaks), 1)) / np.sqrt(np.sqrt(np.pi) / 5)
+
+
+def _epoch(rng, count, level, directions, rate):
+    """Two sources are in step. The noise falls off from 5 Hz, and is low-passed at 40 Hz."""
+    times = np.arange(round(-BASELINE * rate), round(EPOCH * rate) + 1) / rate
+    peaks = rng.uniform(SPAN, EPOCH - SPAN, count)
+    peaks[1] = peaks[0]
+    slow = lfilter([1], [1, -np.exp(-2 * np.pi * 5 / rate)], rng.standard_normal((directions, 3 * len(times))))
+    errors = sosfiltfilt(butter(4, 40, fs=rate, output="sos"), slow)[:, len(times) : 2 * len(times)]
+    return _bumps(rng, times, peaks, level), errors / errors.std(), peaks
+
+
+def _under_cap(rng, folder, person, row, count, level, number):
+    """Positions are in MNI, which is all that this person and the template have in common."""
+    true, model = heads.truth(folder, person), users_route.cap_on_template(folder)
+    which, centre = number % users_route.BACKGROUNDS, rng.uniform(0.1, 0.5)
+    evoked, members = users_route.background(which).copy(), []
+    if row.shape == "noise":
+        evoked.crop(-BASELINES[number % len(BASELINES)]).apply_baseline((None, 0))
+    else:
+        members = _sources(rng, folder, person, row, count)
+        fields = _any_skull(rng, true["caps"][rng.integers(heads.WEARINGS)])
+        patterns = np.transpose([fields[:, each].sum(axis=1) for each in members])
+        patterns = patterns / np.linalg.norm(users_route.whitener(which) @ patterns, axis=0)
+        evoked.data += patterns @ _bumps(rng, evoked.times, centre + rng.uniform(-0.3, 0.3, count) * SPAN, level)
+    if row.shape == "faults":
+        evoked.data += users_route.fault(rng, evoked, centre)
+    evoked.data -= evoked.data.mean(axis=0)
+    metadata = json.loads(str(model["metadata"]))
+    grid = apply_trans(Frames.from_json(metadata["frames"]).matrix(MNI), model["grid"])
+    window = (centre - SPAN / 2, centre + SPAN / 2)
+    case = Case(evoked, None, None, model["gain"], model["grid"], metadata, None, False, None, window)
+    positions = np.reshape([true["positions"][each].mean(axis=0) for each in members], (-1, 3))
+    return case, Truth(apply_trans(true["to_mni"], positions), grid, person, level, "real", np.eye(4))
 
 
 def real_noise(condition: int, start: int) -> np.ndarray:
@@ -134,7 +202,7 @@ def _sources(rng, folder, person, row, count):
         seed = rng.choice(_seen(folder, person, row.sensors))
         if all(np.linalg.norm(positions[seed] - positions[other]) >= APART for other in seeds):
             seeds.append(seed)
-    if row.shape == "points":
+    if row.shape != "patches":
         return [[seed] for seed in seeds]
     distances = dijkstra(_cortex_graph(folder, person), indices=seeds, limit=PATCH_RADIUS)
     return [np.flatnonzero(np.isfinite(each)) for each in distances]

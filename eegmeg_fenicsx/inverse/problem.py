@@ -12,7 +12,7 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import collectively, summed
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.model.rivals import Circumstances
-from eegmeg_fenicsx.inverse.noise.whitening import whitener
+from eegmeg_fenicsx.inverse.noise.whitening import typical_deviations, whitener
 from eegmeg_fenicsx.lead_field import LeadField
 
 _ELECTRIC_KINDS = ("eeg", "seeg", "ecog", "dbs")
@@ -71,7 +71,9 @@ class CheckedInput:
                     f"({sensors}, times)."
                 )
             arrays.finite(lead.local, "The lead field")
-            self.whitener = whitener(_real_noise(noise, values), sensors, lead.kinds)
+            real = np.asarray(_real_noise(noise, values))
+            self.whitener = whitener(real, sensors, lead.kinds)
+            self._deviations = np.sqrt(np.abs(np.diag(real))) if real.ndim == 2 else real * np.ones(sensors)
             if np.iscomplexobj(values):
                 self.whitener *= np.sqrt(2)  # each part has half of the noise's variance
             self.baseline = None if baseline is None else _checked_baseline(baseline, sensors)
@@ -81,6 +83,11 @@ class CheckedInput:
         self.lead, self.data = lead, _columns(values.reshape(sensors, -1))
         self._shape, self.data_type, self.loose = values.shape, values.dtype, float(loose)
         self.circumstances = circumstances or Circumstances()
+
+    @property
+    def sensor_deviations(self) -> Floats:
+        """The noise's typical deviation in each sensor's kind."""
+        return typical_deviations(self._deviations, self.lead.kinds)
 
     @property
     def electric(self) -> Bools:

@@ -24,10 +24,11 @@ class Tables(NamedTuple):
     data: Floats  # (components, directions)
     quiet: Floats  # (components, directions), the noise's variance by the baseline
     brain: Floats  # (components, directions), that of one unit of further noise from the brain
+    sensors: Floats  # likewise from each sensor by itself, such as an electrode's drift
     excess: Floats  # the centre, scale and degrees of freedom of the further noise's logarithm
     fields: np.ndarray  # (places, columns, directions)
     sizes: Ints  # (places, 2), how many columns are the place's own, and how many it has in all
-    errors: Floats  # (kinds, directions), the variance of a pattern's error beyond its columns
+    errors: Floats  # (places, directions), the variance of a pattern's error beyond its columns
     kinds: Ints  # (places,)
     chances: Floats  # (places,), the probability of each among those of its kind
     first_neighbour: Ints  # (places + 1,), where each place's neighbours start
@@ -70,7 +71,7 @@ def build_model(
     """Return the model of the data less the field of this rank's `known` currents. Collective."""
     lead, circumstances = given.lead, given.circumstances
     roi = np.ones(len(lead.positions), bool) if roi is None else roi
-    space = directions(given.gain(given.whitener), given.whitener)
+    space = directions(given)
     places = brain_places(given, space, head, roi, depth_weighting)
     series = space.whitener @ given.data_without(known)
 
@@ -89,13 +90,14 @@ def build_model(
     rivals = [rival for rival in rivals if _shows(rival, space)]
     fields, sizes = _rival_fields(rivals, space, places.fields.shape[1])
     kinds = np.array([BRAIN] * len(places.locations) + [rival.kind for rival in rivals])
-    errors = np.tile(places.errors + AMOUNTS.artefact_error**2 * space.spectrum, (len(table.rates), 1))
-    errors[BRAIN], errors[CHANNEL] = places.errors, 0
+    crude = places.errors.mean(axis=0) + AMOUNTS.artefact_error**2 * space.spectrum
+    errors = np.r_[places.errors, np.outer(kinds[len(places.errors) :] != CHANNEL, crude)]
     own = np.tile([lead.components, places.fields.shape[1]], (len(places.locations), 1))
     tables = Tables(
         data=data[kept],
         quiet=quiet[kept],
         brain=np.outer(levels[kept], space.brain),
+        sensors=np.outer(quiet[kept].mean(axis=1), space.sensors),
         excess=np.array([np.log(AMOUNTS.excess + missed), AMOUNTS.excess_spread, AMOUNTS.excess_tails]),
         fields=np.concatenate([places.fields, fields]),
         sizes=np.concatenate([own, sizes]).astype(np.int64),

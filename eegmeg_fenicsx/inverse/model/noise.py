@@ -7,9 +7,10 @@ from scipy.optimize import nnls
 from scipy.signal import fftconvolve
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.inverse.gain import WhitenedGain, squared_norms
+from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import Wavelets
+from eegmeg_fenicsx.inverse.problem import CheckedInput
 
 _UNREACHED = 1e-3  # the share of the sources' power in the directions that are left out, for speed
 _FEWEST_DIRECTIONS = 64
@@ -17,15 +18,17 @@ _FEWEST_DIRECTIONS = 64
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """The whitened patterns that sources all over the brain reach, the strongest first.
+    """Whitened patterns in which the brain's noise and the sensors' own are each nearly independent.
 
     Attributes:
         whitener: Takes the sensors to them, (directions, sensors).
-        spectrum: The share of such sources' power in each.
+        spectrum: The share in each of the power of sources all over the brain.
+        sensors: The variance in each of noise that is each sensor's own, with a mean of 1.
     """
 
     whitener: Floats
     spectrum: Floats
+    sensors: Floats
 
     @property
     def brain(self) -> Floats:
@@ -33,27 +36,34 @@ class Directions:
         return self.spectrum / np.sum(self.spectrum**2)
 
 
-def directions(gain: WhitenedGain, whitener: Floats) -> Directions:
-    """Collective."""
+def directions(given: CheckedInput) -> Directions:
+    """Return them with the brain's first, and the sensors' last. Collective."""
+    gain = given.gain(given.whitener)
     powers = gain.joined(squared_norms(gain.blocks))
     if not powers.any():
         raise ValueError("The lead field lies in the noise covariance's null space, so no source shows.")
     # Beside an implanted contact, one location would otherwise outweigh all others.
     most = np.quantile(powers[powers > 0], 0.9)
     values, vectors = np.linalg.eigh(gain.gram(1 / np.maximum(powers, most)[gain.owned]))
-    spectrum, vectors = np.maximum(values[::-1] / values.sum(), 0), vectors[:, ::-1]
-    kept = max(_FEWEST_DIRECTIONS, int(np.searchsorted(np.cumsum(spectrum), 1 - _UNREACHED)) + 1)
-    rows = vectors[:, :kept].T @ whitener
+    shares = np.maximum(values[::-1] / values.sum(), 1e-9)
+    kept = max(_FEWEST_DIRECTIONS, int(np.searchsorted(np.cumsum(shares), 1 - _UNREACHED)) + 1)
+    shares, reached = shares[:kept], vectors[:, ::-1][:, :kept].T
+
+    # If the covariance is a sum of the two kinds of noise, these directions make both exactly independent.
+    own = reached @ given.whitener * given.sensor_deviations
+    variances, axes = np.linalg.eigh(own @ own.T)
+    turn = np.linalg.eigh(axes * np.log(variances + 1e-12 * variances[-1]) @ axes.T - np.diag(np.log(shares)) / 2)[1].T
     # A sign is arbitrary, and would make a seed give other draws on other ranks.
-    signs = np.sign(vectors[:, :kept].T @ np.random.default_rng(0).standard_normal(len(vectors)))
-    return Directions(signs[:, None] * rows, spectrum[:kept])
+    turn *= np.sign(turn @ reached @ np.random.default_rng(0).standard_normal(len(vectors)))[:, None]
+    sensors = np.sum((turn @ own) ** 2, axis=1)
+    return Directions(turn @ reached @ given.whitener, turn**2 @ shares, sensors / sensors.mean())
 
 
 def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directions) -> Floats:
     """Return the noise's variance in each (component, direction), before the window is seen.
 
     Each band's wavelet slides along the baseline, which is (stretches, sensors, samples). The variances
-    that it meets are fitted by noise like the covariance's, and the brain's. Without a baseline, or with
+    that it meets are fitted by noise like the covariance's, the brain's and the sensors'. Without a baseline, or with
     a flat one, the noise is white in time.
     """
     variances = np.ones((len(basis.vectors), len(space.spectrum)))
@@ -63,7 +73,7 @@ def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directio
     for band in np.unique(basis.bands):
         members = np.flatnonzero(basis.bands == band)
         wavelet = basis.vectors[members[len(members) // 2]]
-        variances[members] = _even_and_brain(_met(whitened, wavelet), space.brain)
+        variances[members] = _fitted(_met(whitened, wavelet), space)
     # A covariance fits the baseline that it came from too well, and a user's may know better.
     variances /= min(1.0, variances.mean())
     return np.maximum(variances, AMOUNTS.least_level)
@@ -77,8 +87,8 @@ def _met(baseline: Floats, wavelet: Floats) -> Floats:
     return np.sum(products**2, axis=2).mean(axis=0) / (samples - length + 1 if whole else samples)
 
 
-def _even_and_brain(variances: Floats, brain: Floats) -> Floats:
-    design = np.c_[np.ones(len(brain)), brain]
+def _fitted(variances: Floats, space: Directions) -> Floats:
+    design = np.c_[np.ones(len(variances)), space.brain, space.sensors]
     # Variances err in proportion to their size, which a first fit gives.
     sizes = design @ nnls(design, variances)[0] + variances.mean() + 1e-300
     weights = nnls(design / sizes[:, None], variances / sizes)[0]

@@ -29,7 +29,7 @@ class BrainPlaces:
         fields: F, (places, columns, directions): the place's own columns, of unit norm together, then errors.
         moments: (places, components, components), takes the weights of its own columns to A·m.
         probabilities: That a source lies at each.
-        errors: The variance in each direction of the error that F has no columns for.
+        errors: (places, directions), the variance of the error that F has no columns for.
         graph: Joins near places, both ways.
         step: Their spacing in metres.
         stray: The deviation in metres that the columns of a moved source stand for.
@@ -82,10 +82,10 @@ def brain_places(
     fields *= scales[:, None, None].astype(np.float32)
 
     # Each electrode's own error is sharp, so whitening makes it loud.
-    offset = np.searchsorted(locations, lead.owned.start)
-    readings = np.einsum("pcs,pcs,p->s", raw, raw, (probabilities * scales**2)[offset : offset + len(raw)])
-    readings = concatenated(lead.comm, readings[None]).sum(axis=0) / probabilities.sum()
-    sharp = (AMOUNTS.steepness * head.electrode) ** 2 * space.whitener**2 @ (readings * electric)
+    readings = np.einsum("pcs,pcs->ps", raw, raw)[:, electric]
+    readings = (readings + readings.sum(axis=1, keepdims=True) / max(1, electric.sum())) / 2
+    sharp = concatenated(lead.comm, readings @ space.whitener[:, electric].T ** 2)
+    sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
     smooth = (AMOUNTS.stray_share * head.anatomy) ** 2 * space.spectrum
     errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
     return BrainPlaces(

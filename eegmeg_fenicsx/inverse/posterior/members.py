@@ -56,7 +56,7 @@ def members_of(model: Model, history: History) -> Members:
         each.reshape(count, *each.shape[2:]) for each in history[:5]
     )
     kinds, present = tables.kinds[places], places >= 0
-    even, brain = history.excess.sum(axis=0)[:, :, None] / count
+    even, brain, sensors = history.excess.sum(axis=0)[:, :, None] / count
     return Members(
         model,
         len(history.places),
@@ -66,7 +66,7 @@ def members_of(model: Model, history: History) -> Members:
         courses,
         present & (kinds == BRAIN) & ~tables.is_background[regimes],
         present & (kinds != BRAIN) & ~tables.is_background[regimes],
-        (1 + even) * tables.quiet + brain * tables.brain,
+        (1 + even) * tables.quiet + brain * tables.brain + sensors * tables.sensors,
         history.rest.sum(axis=0) / count,
     )
 

@@ -36,8 +36,8 @@ def widths(
         slopes = np.linalg.pinv(positions[near] - positions[place], rcond=0.1) @ changes
     noise = 1 / (course**2 @ (1 / variances) + 1e-300)
     rows = np.r_[slopes, fields[:own]]
-    weighted = rows / (noise + places.errors)
-    units = 1 / (np.linalg.norm(rows / np.sqrt(noise + places.errors), axis=1) + 1e-300)
+    weighted = rows / (noise + places.errors[place])
+    units = 1 / (np.linalg.norm(rows / np.sqrt(noise + places.errors[place]), axis=1) + 1e-300)
     inverse = np.linalg.pinv(units[:, None] * weighted @ rows.T * units, rcond=1e-9, hermitian=True)
     mover = (units[:, None] * inverse * units @ weighted)[:3]  # from an error of the pattern to one of place
 
@@ -48,6 +48,6 @@ def widths(
         "noise": width(noise),
         "grid": places.step / np.sqrt(12),
         "conductivity": float(np.linalg.norm(mover @ fields[own + STRAYS :].T) / np.sqrt(3)),
-        "anatomy": np.hypot(width(places.errors), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
+        "anatomy": np.hypot(width(places.errors[place]), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
     }
     return np.array([np.hypot(seen.get(cause, 0.0), unseen.get(cause, 0.0)) for cause in CAUSES])

@@ -32,16 +32,16 @@ def from_prior(model, rng):
     """Draw from the model as docs/inverse-method.md states it. Return the data and what is to be ranked."""
     tables = model.tables
     centre, scale, tails = tables.excess
-    logs = centre + scale * (rng.standard_t(tails, (2, 1, 1)) + rng.standard_t(tails, (2, SAMPLES, 1)))
+    logs = centre + scale * (rng.standard_t(tails, (3, 1, 1)) + rng.standard_t(tails, (3, SAMPLES, 1)))
     even, brain = 1 + np.exp(logs[0]), np.exp(logs[1])
-    variances = even * tables.quiet + brain * tables.brain
+    variances = even * tables.quiet + brain * tables.brain + np.exp(logs[2]) * tables.sensors
     data = noise = np.sqrt(variances) * rng.standard_normal(variances.shape)
     sources = []
     for (kind, regime), count in np.ndenumerate(rng.poisson(tables.rates)):
         for _ in range(count * (kind in tables.kinds)):
             place = rng.choice(len(tables.kinds), p=tables.chances * (tables.kinds == kind))
             weights = rng.standard_normal(tables.fields.shape[1])
-            pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[kind]) * rng.standard_normal(SENSORS)
+            pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[place]) * rng.standard_normal(SENSORS)
             course = np.sqrt(tables.variances[:, regime] * (even + brain)[:, 0]) * rng.standard_normal(SAMPLES)
             data = data + np.outer(course, pattern)
             if kind == BRAIN and not tables.is_background[regime]:

@@ -139,7 +139,7 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
                 for i in range(own):
                     weights[i] = length * direction[i]
             field_of(tables, place, weights, state.patterns[last])
-            for r, variance in enumerate(tables.errors[tables.kinds[place]]):
+            for r, variance in enumerate(tables.errors[place]):
                 state.patterns[last, r] += np.sqrt(variance) * rng.standard_normal()
         odds, shares = _birth_odds(tables, state, last, systems, rights, narrowing)
         accepted = counted(state, BIRTH if is_birth else DEATH, accepts(odds if is_birth else -odds, rng))
@@ -192,7 +192,7 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         state.weights[kept].copy(),
     )
     new_place, back = walk(tables, old_place, rng)
-    if not tables.errors[tables.kinds[old_place], 0] or not tables.chances[new_place]:
+    if not tables.errors[old_place, 0] or not tables.chances[new_place]:
         return
     whole_place, part_place = (old_place, new_place) if is_split else (new_place, old_place)
     width = 2 * tables.fields.shape[1]
@@ -252,7 +252,7 @@ def _part(
     field_of(tables, place, weights, field)
     field_of(tables, other, weights[own:], new)
     for r in range(len(field)):
-        p, q = tables.errors[tables.kinds[place], r], tables.errors[tables.kinds[other], r]
+        p, q = tables.errors[place, r], tables.errors[other, r]
         left, variance = whole[r] - field[r] - share * new[r], p + share**2 * q
         new[r] += share * q * left / variance + np.sqrt(p * q / variance) * rng.standard_normal()
         whole[r] -= share * new[r]

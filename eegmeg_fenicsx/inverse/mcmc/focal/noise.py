@@ -4,7 +4,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.mcmc.focal.algebra import accepts, below, kernel, light, log_product
-from eegmeg_fenicsx.inverse.mcmc.focal.state import State
+from eegmeg_fenicsx.inverse.mcmc.focal.state import NOISES, State
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 
@@ -18,8 +18,9 @@ def _student(tables: Tables, offset: float) -> float:
 def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, work: Floats) -> float:
     """Return the log density of a component's residual and courses, under this further noise."""
     even, brain, misfit = 1 + np.exp(logs[0]), np.exp(logs[1]), 0.0
+    sensors = np.exp(logs[2])
     for r in range(len(work)):
-        work[r] = even * tables.quiet[c, r] + brain * tables.brain[c, r]
+        work[r] = even * tables.quiet[c, r] + brain * tables.brain[c, r] + sensors * tables.sensors[c, r]
         misfit += state.residual[c, r] ** 2 / work[r]
     level = even + brain
     return -0.5 * (misfit + log_product(work) + courses / level + state.count[0] * np.log(level))
@@ -29,21 +30,22 @@ def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, wor
 def set_precisions(tables: Tables, state: State) -> None:
     for c in range(len(tables.data)):
         even, brain = 1 + np.exp(state.excess[0, c]), np.exp(state.excess[1, c])
-        state.levels[c] = even + brain
+        state.levels[c], sensors = even + brain, np.exp(state.excess[2, c])
         for r in range(tables.data.shape[1]):
-            state.precisions[c, r] = 1 / (even * tables.quiet[c, r] + brain * tables.brain[c, r])
+            further = brain * tables.brain[c, r] + sensors * tables.sensors[c, r]
+            state.precisions[c, r] = 1 / (even * tables.quiet[c, r] + further)
 
 
 @kernel
 def update_noise(tables: Tables, state: State, rng: np.random.Generator) -> None:
-    components, work, logs = len(tables.data), np.empty(tables.data.shape[1]), np.empty(2)
+    components, work, logs = len(tables.data), np.empty(tables.data.shape[1]), np.empty(NOISES)
     courses, fits, moved = np.zeros(components), np.empty(components), np.empty(components)
     for c in range(components):
         for member in range(state.count[0]):
             courses[c] += state.courses[member, c] ** 2 / tables.variances[c, state.regimes[member]]
-        logs[0], logs[1] = state.excess[0, c], state.excess[1, c]
+        logs[0], logs[1], logs[2] = state.excess[0, c], state.excess[1, c], state.excess[2, c]
         fits[c] = _fit(tables, state, c, logs, courses[c], work)
-        for part in range(2):
+        for part in range(NOISES):
             old, centre = logs[part], state.common[part]
             logs[part] += (0.4, 2.5)[below(2, rng)] * rng.standard_normal()
             fit = _fit(tables, state, c, logs, courses[c], work)
@@ -54,13 +56,13 @@ def update_noise(tables: Tables, state: State, rng: np.random.Generator) -> None
             logs[part] = state.excess[part, c]
 
     # A centre moves alone, and with its components: where there is no further noise, they only follow it.
-    part = below(2, rng)
+    part = below(NOISES, rng)
     for together in (False, True):
         old = state.common[part]
         shift = rng.standard_normal() * ((0.2, 2.0)[below(2, rng)] if together else 3 / np.sqrt(components))
         odds = _student(tables, old + shift - tables.excess[0]) - _student(tables, old - tables.excess[0])
         for c in range(components):
-            logs[0], logs[1] = state.excess[0, c], state.excess[1, c]
+            logs[0], logs[1], logs[2] = state.excess[0, c], state.excess[1, c], state.excess[2, c]
             if together:
                 logs[part] += shift
                 moved[c] = _fit(tables, state, c, logs, courses[c], work)

@@ -154,8 +154,7 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     width, now, best = 2 * tables.fields.shape[1], 0, -np.inf
     seen, systems, rights = np.empty((5, directions)), np.empty((2, width, width)), np.empty((2, width))
     place, regime, scale, size = state.places[member], state.regimes[member], 1.0, 0
-    theirs, prior = tables.errors[tables.kinds[beside]], _course_prior(tables, state, member, regime, 1.0)
-    last, apart = (-1, 0.0), 0.0
+    theirs, prior = tables.errors[beside], _course_prior(tables, state, member, regime, 1.0)
     # The noise's own dipoles are not reported, so fewer tries will do.
     for attempt in range(4 if tables.is_background[regime] else 14):
         new_place, new_regime, new_scale, new_prior, back, move = place, regime, scale, prior, 0.0, STEP
@@ -178,12 +177,7 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
         value = new_prior + np.log(tables.chances[new_place] * tables.rates[kind, new_regime])
         if value == -np.inf and attempt:
             continue
-        if (kind, new_scale) != last:
-            last, apart = (
-                (kind, new_scale),
-                _without_errors(sums, new_scale, tables.errors[kind], theirs, seen),
-            )
-        value += apart
+        value += _without_errors(sums, new_scale, tables.errors[new_place], theirs, seen)
         evidence, new_size = weights_system(
             tables, new_place, beside, seen, systems[1 - now], rights[1 - now]
         )
@@ -201,7 +195,7 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     if partner >= 0:
         copy(state.weights[partner], weights[own:], size - own)
         field_of(tables, beside, weights[own:], other)
-    _add_errors(sums, scale, tables.errors[tables.kinds[place]], theirs, state.patterns[member], other, rng)
+    _add_errors(sums, scale, tables.errors[place], theirs, state.patterns[member], other, rng)
     add_field(state, member, -1.0)
     if partner >= 0:
         add_field(state, partner, -1.0)
@@ -243,7 +237,7 @@ def pattern_prior(
     variances, seen = np.empty(len(pattern)), np.empty((5, len(pattern)))
     for r in range(len(pattern)):
         variances[r] = (
-            tables.errors[tables.kinds[first], r] + share**2 * tables.errors[tables.kinds[second], r]
+            tables.errors[first, r] + share**2 * tables.errors[second, r]
         )
         precision = 1 / variances[r]
         seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
@@ -260,7 +254,7 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
     """
     place, columns = state.places[member], tables.fields.shape[1]
     errors, pattern, course = (
-        tables.errors[tables.kinds[place]],
+        tables.errors[place],
         state.patterns[member],
         state.courses[member],
     )

@@ -9,6 +9,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import below, kernel, light
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 MOST_MEMBERS = 20
+NOISES = 3  # kinds of further noise: like the baseline's, the brain's and the sensors'
 MOVES = ("step", "jump", "birth", "death", "split", "merge")
 # Numba would compile a kernel again for each plain int.
 STEP, JUMP, BIRTH, DEATH, SPLIT, MERGE = np.arange(len(MOVES))
@@ -24,8 +25,8 @@ class State(NamedTuple):
     weights: Floats  # w, (members, columns)
     patterns: Floats  # a, (members, directions)
     courses: Floats  # s, (members, components)
-    excess: Floats  # (2, components), the logarithm of further noise: like the baseline's, and the brain's
-    common: Floats  # (2,), the centres of those
+    excess: Floats  # (noises, components), the logarithm of further noise
+    common: Floats  # (noises,), the centres of those
     levels: Floats  # (components,), the noise relative to the baseline's, which scales the courses' prior
     precisions: Floats  # (components, directions)
     residual: Floats  # (components, directions)
@@ -42,7 +43,7 @@ class History(NamedTuple):
     weights: np.ndarray  # (draws, members, 3), of its own columns
     courses: np.ndarray  # (draws, members, components)
     log_likelihood: Floats  # (draws,)
-    excess: Floats  # (2, components), summed over the draws, and not as logarithms
+    excess: Floats  # (noises, components), summed over the draws, and not as logarithms
     rest: Floats  # (components, directions), the field of all but the sources, summed likewise
 
 
@@ -55,8 +56,8 @@ def empty_state(tables: Tables) -> State:
         weights=np.zeros((MOST_MEMBERS, columns)),
         patterns=np.zeros((MOST_MEMBERS, directions)),
         courses=np.zeros((MOST_MEMBERS, components)),
-        excess=np.full((2, components), tables.excess[0]),
-        common=np.full(2, tables.excess[0]),
+        excess=np.full((NOISES, components), tables.excess[0]),
+        common=np.full(NOISES, tables.excess[0]),
         levels=np.ones(components),
         precisions=1 / tables.quiet,
         residual=tables.data.copy(),
@@ -74,7 +75,7 @@ def empty_history(tables: Tables, draws: int) -> History:
         weights=np.zeros((*shape, 3), np.float32),
         courses=np.zeros((*shape, len(tables.data)), np.float32),
         log_likelihood=np.zeros(draws),
-        excess=np.zeros((2, len(tables.data))),
+        excess=np.zeros((NOISES, len(tables.data))),
         rest=np.zeros(tables.data.shape),
     )
 

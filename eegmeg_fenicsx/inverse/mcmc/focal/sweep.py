@@ -50,7 +50,7 @@ def _keep(tables: Tables, state: State, history: History, number: int) -> None:
     for c in range(len(tables.data)):
         misfit = weighted_dot(state.residual[c], state.residual[c], state.precisions[c])
         history.log_likelihood[number] += 0.5 * (log_product(state.precisions[c]) - misfit)
-        for part in range(2):
+        for part in range(len(state.excess)):
             history.excess[part, c] += np.exp(state.excess[part, c])
     for member in range(state.count[0]):
         place, regime, pattern = state.places[member], state.regimes[member], state.patterns[member]
