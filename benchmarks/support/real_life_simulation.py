@@ -36,7 +36,7 @@ class Row(NamedTuple):
     """A row of the results: the inversion's head, and what it is shown.
 
     The head is "layers", "exact", a template under measured electrodes, or "cap" for the users' route.
-    The shape is "points", "patches", "epochs", or for a cap also "faults" and "noise".
+    The shape is "points", "patches", "epochs", or for a cap also "several", "faults" and "noise".
     """
 
     head: str
@@ -79,7 +79,7 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
     count, level = 1 + number % 3, LEVELS[number // 3 % 3]
     noise, person = list(NOISES)[number // 9 % 3], people[(number + number // 3 + number // 9) % len(people)]
     if row.head == "cap":
-        return _under_cap(rng, folder, person, row, count, level, number)
+        return _under_cap(rng, folder, person, row, level, number)
     if row.shape == "epochs":
         count, noise = 3 + number % 4, "slow"
     true, rows = heads.truth(folder, person), SENSORS[row.sensors]
@@ -151,7 +151,7 @@ def _epoch(rng, count, level, directions, rate):
     return _bumps(rng, times, peaks, level), errors / errors.std(), peaks
 
 
-def _under_cap(rng, folder, person, row, count, level, number):
+def _under_cap(rng, folder, person, row, level, number):
     """Positions are in MNI, which is all that this person and the template have in common."""
     true, model = heads.truth(folder, person), users_route.cap_on_template(folder)
     which, centre = number % users_route.BACKGROUNDS, rng.uniform(0.1, 0.5)
@@ -159,6 +159,7 @@ def _under_cap(rng, folder, person, row, count, level, number):
     if row.shape == "noise":
         evoked.crop(-BASELINES[number % len(BASELINES)]).apply_baseline((None, 0))
     else:
+        count = 2 + number % 2 if row.shape == "several" else 1
         members = _sources(rng, folder, person, row, count)
         fields = _any_skull(rng, true["caps"][rng.integers(heads.WEARINGS)])
         patterns = np.transpose([fields[:, each].sum(axis=1) for each in members])

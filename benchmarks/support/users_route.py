@@ -11,6 +11,8 @@ import mne
 import numpy as np
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.io.results.mne_forward import from_forward
 from support import real_life_heads as heads
 from support import sample_subject
 
@@ -31,16 +33,17 @@ def background(number: int) -> mne.Evoked:
 @functools.cache
 def whitener(number: int) -> np.ndarray:
     """For the sources' levels: by the whole epoch, which has about as many independent samples as channels."""
-    covariance = np.cov(background(number).data)
-    values, vectors = np.linalg.eigh(covariance + 0.1 * np.diag(np.diag(covariance)))
-    return (vectors / np.sqrt(values)).T @ (np.eye(len(values)) - 1 / len(values))
+    values, vectors = np.linalg.eigh(np.cov(background(number).data))
+    kept = values > 1e-10 * values[-1]  # an ICA has emptied the other directions
+    return (vectors[:, kept] / np.sqrt(values[kept] + 0.1 * values.mean())).T
 
 
 @heads.stored
 def cap_on_template(folder: Path) -> dict:
     """What `localize` computes when it is given nothing but the recording."""
-    found = em.localize(background(0), window=(0, 0), grid=heads.GRID, output=folder / "cap")
-    lead = em.read_lead_field(next((folder / "cap").glob("lead*.h5")))
+    info = background(0).info
+    head, trans = em.fit_template(info)
+    lead = from_forward(em.make_forward(info, trans, heads.GRID, head), MPI.COMM_SELF)
     return {"gain": lead.to_numpy(), "grid": lead.positions, "metadata": json.dumps(lead.metadata)}
 
 

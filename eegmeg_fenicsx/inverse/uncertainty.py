@@ -45,9 +45,9 @@ class Uncertainty:
 _HEADS = {
     "tissues": Uncertainty(0.002, np.radians(1.5), 0.5, 0.1, 0.0005),
     "shells": Uncertainty(0.002, np.radians(1.5), 0.5, 0.2, 0.0005),
-    "template": Uncertainty(0.0045, np.radians(2.5), 0.7, 0.2, 0.0015),
+    "template": Uncertainty(0.0045, np.radians(2.5), 0.7, 0.3, 0.001),
 }
-_BY_NAME = 0.003  # metres by which each electrode of a cap is off, if its place is known only by its name
+_BY_NAME = {"shift": 0.008, "anatomy": 0.4, "electrode": 0.003}  # a cap that is placed by its names also sits askew
 _TEXT_UNITS = {"shift": 1e-3, "turn": np.pi / 180, "skull": 1.0, "anatomy": 1.0, "electrode": 1e-3}
 # More is a slip of units.
 _LARGEST = {"shift": 0.05, "turn": np.radians(30), "skull": 3.0, "anatomy": 3.0, "electrode": 0.05}
@@ -99,5 +99,6 @@ def _of_lead_field(metadata: Mapping[str, Any]) -> Uncertainty:
     alignment = metadata.get("alignment") or {}
     # A fit can say that it is worse than usual. It cannot see the errors that it shares with its points.
     shift, turn = (float(np.sqrt(np.mean(np.square(alignment.get(key, 0.0))))) for key in ("shift", "turn"))
-    electrode = _BY_NAME if alignment.get("idealized") else usual.electrode
-    return replace(usual, shift=max(usual.shift, shift), turn=max(usual.turn, turn), electrode=electrode)
+    if alignment.get("idealized"):
+        usual = replace(usual, **_BY_NAME)
+    return replace(usual, shift=max(usual.shift, shift), turn=max(usual.turn, turn))

@@ -9,23 +9,25 @@ class Amounts:
     sources: float = 1.0  # one looks at a window because something may be in it
     channels: float = 0.2  # a bad channel gets past the cleaning now and then
     eyes: float = 0.1  # as does a blink or a glance
-    heart: float = 0.02  # averaging removes most of it
-    muscles: float = 0.05  # likewise
-    monitored: float = 0.5  # the share of eyes' and heart's courses that follow a recorded EOG or ECG
+    heart: float = 0.001  # averaging removes it, unless the events follow the pulse
+    muscles: float = 0.05  # averaging and filters remove most of them
+    monitored: float = 0.1  # more of eyes and heart, with the course of a recorded EOG or ECG
     background: float = 1.0  # real noise is partly a few dipoles of its own
 
     # How strong they are, as the squared norm of the field in units of the noise.
     faintest: float = 32.0  # noise alone reaches about this somewhere in a head
     louder: float = 0.7  # the odds of twice the amplitude: loud sources are rarer, but any size occurs
-    background_energy: float = 0.1  # of one component's noise, in a dipole, under a well-known covariance
-    background_spread: float = 1.0  # the deviation of its logarithm
+    background_energy: float = 0.03  # of one component's noise, in a dipole, under a well-known covariance
+    background_missed: float = 0.5  # more, over the covariance's degrees of freedom: a short baseline misses them
+    drift: float = 4.0  # times that, in the window's mean: noise grows with the distance from the baseline
+    background_spread: float = 0.7  # the deviation of its logarithm; a wider law would swallow sources
 
     # Where they are.
     least_seen: float = 0.3  # of the median field; only a rare, large source shows where sensors see less
 
     # How a source's field differs from the lead field's, for each unit of `anatomy` or `skull`.
     stray_reach: float = 0.022  # metres; tissues that the head lacks act like a source spread this far
-    stray_share: float = 0.27  # of the field; the rest of their effect, which is not local
+    stray_share: float = 1.35  # of the field, for `anatomy` squared: the rest of that effect is of second order
     stray_turn: float = 0.3  # of the field, where orientations are fixed: the cortex folds between locations
     least_error: float = 0.007  # of the field; no lead field is exact between its locations
     steepness: float = 15.0  # per metre; an electrode that is 1 mm off reads about 1.5% wrong

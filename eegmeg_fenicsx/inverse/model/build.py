@@ -8,7 +8,7 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import wavelets
-from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions
+from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions, leaking
 from eegmeg_fenicsx.inverse.model.places import BrainPlaces, brain_places
 from eegmeg_fenicsx.inverse.model.regimes import regimes
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, Rival, single_channels
@@ -79,11 +79,12 @@ def build_model(
     quiet = baseline_variances(given.baseline, basis, space)
     data, levels = basis.vectors @ series.T, quiet @ space.spectrum / space.spectrum.sum()
     energies = np.sum(data**2 / quiet, axis=1)
-    kept = np.sort(np.argsort(-(data**2 / quiet) @ space.spectrum, kind="stable")[:_MOST_COMPONENTS])
+    loudest_first = np.argsort(-(data**2 / quiet) @ space.spectrum, kind="stable")
+    kept = np.sort(loudest_first[~leaking(basis, levels)[loudest_first]][:_MOST_COMPONENTS])
     # A covariance from few samples misses this share of the noise's patterns.
     missed = min(1.0, len(space.spectrum) / circumstances.noise_dof)
     reach = 1 / np.sum(space.spectrum**2)
-    background = reach * (AMOUNTS.background_energy + missed)
+    background = reach * (AMOUNTS.background_energy + AMOUNTS.background_missed / circumstances.noise_dof)
     table = regimes(basis, kept, levels, circumstances.monitors, background, 64 * energies.sum())
 
     rivals = [*single_channels(lead.names, len(given.data)), *circumstances.rivals]

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.signal import fftconvolve
 
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import Wavelets
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 
 _UNREACHED = 1e-3  # the share of the sources' power in the directions that are left out, for speed
-_FEWEST_DIRECTIONS = 64
+_ALL_KEPT = 128  # directions; under an EEG's loud background, deep sources show only in the last ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,11 @@ def directions(given: CheckedInput) -> Directions:
     if not powers.any():
         raise ValueError("The lead field lies in the noise covariance's null space, so no source shows.")
     # Beside an implanted contact, one location would otherwise outweigh all others.
-    most = np.quantile(powers[powers > 0], 0.9)
+    most = np.median(powers[powers > 0])
     values, vectors = np.linalg.eigh(gain.gram(1 / np.maximum(powers, most)[gain.owned]))
     shares = np.maximum(values[::-1] / values.sum(), 1e-9)
-    kept = max(_FEWEST_DIRECTIONS, int(np.searchsorted(np.cumsum(shares), 1 - _UNREACHED)) + 1)
+    kept = int(np.searchsorted(np.cumsum(shares), 1 - _UNREACHED)) + 1
+    kept = len(shares) if len(shares) <= _ALL_KEPT else max(kept, _ALL_KEPT // 2)
     shares, reached = shares[:kept], vectors[:, ::-1][:, :kept].T
 
     # If the covariance is a sum of the two kinds of noise, these directions make both exactly independent.
@@ -77,6 +78,15 @@ def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directio
     # A covariance fits the baseline that it came from too well, and a user's may know better.
     variances /= min(1.0, variances.mean())
     return np.maximum(variances, AMOUNTS.least_level)
+
+
+def leaking(basis: Wavelets, levels: Floats) -> Bools:
+    """Say which components hold only what the window's cut ends leak into a band that a filter has emptied.
+
+    That is the same two patterns in all of them, which would count as a source many times over.
+    """
+    at_end = (np.diff(basis.bands, prepend=-1) != 0) | (np.diff(basis.bands, append=-1) != 0)
+    return at_end & (levels < 5 * AMOUNTS.least_level) & (basis.bands > 2)
 
 
 def _met(baseline: Floats, wavelet: Floats) -> Floats:

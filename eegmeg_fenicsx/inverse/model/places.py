@@ -86,7 +86,7 @@ def brain_places(
     readings = (readings + readings.sum(axis=1, keepdims=True) / max(1, electric.sum())) / 2
     sharp = concatenated(lead.comm, readings @ space.whitener[:, electric].T ** 2)
     sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
-    smooth = (AMOUNTS.stray_share * head.anatomy) ** 2 * space.spectrum
+    smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
     errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
     return BrainPlaces(
         locations,

@@ -51,12 +51,13 @@ def regimes(
     counts = np.array([AMOUNTS.sources, AMOUNTS.channels, AMOUNTS.eyes, AMOUNTS.heart, AMOUNTS.muscles])
     profiles, chances = shapes(basis)
     rates = np.outer(counts, chances)
-    rates[MUSCLE] = counts[MUSCLE] * (np.arange(len(chances)) == 0)  # its course is rough
+    rates[MUSCLE] = 0
+    rough = 1e-3 + (basis.cycles / len(levels)) ** 2
+    profiles, rates = np.r_[profiles, [rough]], np.c_[rates, counts * (np.arange(len(counts)) == MUSCLE)]
     for kind, channels in monitors.items():
         own = [(basis.vectors @ channel) ** 2 for channel in channels if channel.any()]
         if own:
-            rates[kind] *= 1 - AMOUNTS.monitored
-            share = (np.arange(len(KIND_NAMES)) == kind) * counts * AMOUNTS.monitored / len(own)
+            share = (np.arange(len(KIND_NAMES)) == kind) * AMOUNTS.monitored / len(own)
             profiles = np.r_[profiles, [each + 0.01 * each.mean() for each in own]]
             rates = np.c_[rates, np.outer(share, np.ones(len(own)))]
 
@@ -68,11 +69,11 @@ def regimes(
     rows = [(np.outer(strengths, p), np.outer(r, odds)) for p, r in zip(profiles, rates.T, strict=True)]
     signals = len(rows) * len(strengths)
 
-    # The noise's dipoles have its spectrum, or only its slow part.
-    octaves = np.arange(-1, 3)
+    # The noise's dipoles have its spectrum, or they drift.
+    octaves = np.arange(-1, 2)
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
     counts = AMOUNTS.background * np.isin(np.arange(len(KIND_NAMES)), (BRAIN, CHANNEL, EYES))
-    spectra = [levels, levels * levels / levels.max()] if len(levels) > 1 else [levels]
+    spectra = [levels, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
     for spectrum in spectra:
         energies = background * 4.0**octaves
         rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))

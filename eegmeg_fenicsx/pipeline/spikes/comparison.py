@@ -10,7 +10,7 @@ from eegmeg_fenicsx.anatomy.masks import Mask
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.peaks import spacing
-from eegmeg_fenicsx.inverse.posterior.sources import location_probabilities
+from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.inverse.results import Posterior, Source
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.localize.localization import Localization

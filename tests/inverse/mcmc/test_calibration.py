@@ -42,7 +42,7 @@ def from_prior(model, rng):
             place = rng.choice(len(tables.kinds), p=tables.chances * (tables.kinds == kind))
             weights = rng.standard_normal(tables.fields.shape[1])
             pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[place]) * rng.standard_normal(SENSORS)
-            course = np.sqrt(tables.variances[:, regime] * (even + brain)[:, 0]) * rng.standard_normal(SAMPLES)
+            course = np.sqrt(tables.variances[:, regime] * even[:, 0]) * rng.standard_normal(SAMPLES)
             data = data + np.outer(course, pattern)
             if kind == BRAIN and not tables.is_background[regime]:
                 moment = np.linalg.norm(model.places.moments[place] @ weights[:3]) * np.linalg.norm(course)

@@ -22,15 +22,14 @@ def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, wor
     for r in range(len(work)):
         work[r] = even * tables.quiet[c, r] + brain * tables.brain[c, r] + sensors * tables.sensors[c, r]
         misfit += state.residual[c, r] ** 2 / work[r]
-    level = even + brain
-    return -0.5 * (misfit + log_product(work) + courses / level + state.count[0] * np.log(level))
+    return -0.5 * (misfit + log_product(work) + courses / even + state.count[0] * np.log(even))
 
 
 @light
 def set_precisions(tables: Tables, state: State) -> None:
     for c in range(len(tables.data)):
         even, brain = 1 + np.exp(state.excess[0, c]), np.exp(state.excess[1, c])
-        state.levels[c], sensors = even + brain, np.exp(state.excess[2, c])
+        state.levels[c], sensors = even, np.exp(state.excess[2, c])
         for r in range(tables.data.shape[1]):
             further = brain * tables.brain[c, r] + sensors * tables.sensors[c, r]
             state.precisions[c, r] = 1 / (even * tables.quiet[c, r] + further)
