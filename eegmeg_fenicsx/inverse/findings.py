@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eegmeg_fenicsx.core.arrays import Bools, Floats
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.inverse.mcmc.focal.run import run_model
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
@@ -37,6 +37,7 @@ class Findings:
         unplaced: The number of likely sources that could lie in much of the brain.
         leading: As in `Result`.
         artefacts: As in `Result`.
+        counts: The number of sources in each draw.
         log_likelihood: (chains, draws).
         sampling: The options of the chains, and their rates of acceptance.
     """
@@ -47,6 +48,7 @@ class Findings:
     unplaced: int
     leading: Source | None
     artefacts: tuple[Artefact, ...]
+    counts: Ints
     log_likelihood: Floats
     sampling: dict[str, Any]
 
@@ -62,7 +64,8 @@ def find(
     log.info("Sampling %d locations: %d chains of %d + %d sweeps", model.roi.sum(), chains, warmup, draws)
     run = run_model(model, chains=chains, warmup=warmup, draws=draws, seed=seed, checkpoint=checkpoint)
     members = members_of(model, run.history)
-    every = [(source_of(members, chosen), chosen) for chosen in labelled(members)]
+    labels, counts = labelled(members)
+    every = [(source_of(members, chosen), chosen) for chosen in labels]
     likely = [each for each in every if each[0].probability >= AMOUNTS.listed]
     placed = [each for each in likely if each[0].radius <= WIDEST_PLACE]
     leading = next((source for source, _ in placed + likely + every), None)
@@ -83,6 +86,7 @@ def find(
         len(likely) - len(placed),
         leading,
         artefacts_of(members),
+        counts,
         run.history.log_likelihood,
         sampling,
     )

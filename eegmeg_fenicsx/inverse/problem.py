@@ -12,7 +12,7 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import collectively, summed
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.model.rivals import Circumstances
-from eegmeg_fenicsx.inverse.noise.whitening import typical_deviations, whitener
+from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.lead_field import LeadField
 
 _ELECTRIC_KINDS = ("eeg", "seeg", "ecog", "dbs")
@@ -44,6 +44,7 @@ class CheckedInput:
 
     Attributes:
         data: (sensors, columns). A complex sample gives two columns.
+        deviations: Of each sensor's noise.
         data_type: Real or complex, as the data were given.
         baseline: Noise alone as (stretches, sensors, samples), or None.
         frames: For each local location, the matrix from the problem's currents to A·m, or None for I.
@@ -73,7 +74,7 @@ class CheckedInput:
             arrays.finite(lead.local, "The lead field")
             real = np.asarray(_real_noise(noise, values))
             self.whitener = whitener(real, sensors, lead.kinds)
-            self._deviations = np.sqrt(np.abs(np.diag(real))) if real.ndim == 2 else real * np.ones(sensors)
+            self.deviations = np.sqrt(np.abs(np.diag(real))) if real.ndim == 2 else real * np.ones(sensors)
             if np.iscomplexobj(values):
                 self.whitener *= np.sqrt(2)  # each part has half of the noise's variance
             self.baseline = None if baseline is None else _checked_baseline(baseline, sensors)
@@ -83,11 +84,6 @@ class CheckedInput:
         self.lead, self.data = lead, _columns(values.reshape(sensors, -1))
         self._shape, self.data_type, self.loose = values.shape, values.dtype, float(loose)
         self.circumstances = circumstances or Circumstances()
-
-    @property
-    def sensor_deviations(self) -> Floats:
-        """The noise's typical deviation in each sensor's kind."""
-        return typical_deviations(self._deviations, self.lead.kinds)
 
     @property
     def electric(self) -> Bools:

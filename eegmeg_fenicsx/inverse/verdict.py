@@ -6,28 +6,32 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.findings import Findings
-from eegmeg_fenicsx.inverse.peaks import source_radius
 from eegmeg_fenicsx.inverse.posterior.members import typical_member
-from eegmeg_fenicsx.inverse.results import Result, Verdict
+from eegmeg_fenicsx.inverse.posterior.widths import mover_of, pattern_noise
+from eegmeg_fenicsx.inverse.results import Result, Source, Verdict
 
 _LOUD = 5.0  # times the noise's variance; real averages with their own covariance have up to about 3
 _PLAUSIBLE_MOMENTS = (1e-11, 5e-6)  # A·m; evoked responses have 5 to 200 nA·m, and spikes up to 1,000
 _UNEXPLAINED = 0.3  # of the data; a head's errors leave less, however strong the signal
-_RIM = 0.2  # of a ball's radius; half a ball has its centroid at 3/8
+_OUTSIDE = 0.008  # metres; a source space stops a few millimetres short of the cortex
 
 
 def with_verdict[R: Result](result: R, findings: Findings) -> R:
     """Record what the default model found, with the listed sources' locations, the strongest first."""
-    verdict: Verdict = "sources" if findings.sources else "unplaced" if findings.unplaced else "nothing"
+    noise = _noise_found(findings)
+    # Where far more than the noise is there, though no dipole describes it, "nothing" would mislead.
+    unplaced = findings.unplaced or int(not findings.sources and noise["noise_level"] > _LOUD)
+    verdict: Verdict = "sources" if findings.sources else "unplaced" if unplaced else "nothing"
     return replace(
         result,
         verdict=verdict,
-        unplaced=findings.unplaced,
+        unplaced=unplaced,
         leading=findings.leading,
         artefacts=findings.artefacts,
-        settings={**result.settings, **_noise_found(findings), "source_locations": _locations(findings)},
+        settings={**result.settings, **noise, "source_locations": _locations(findings)},
     )
 
 
@@ -54,16 +58,16 @@ def _noise_found(findings: Findings) -> dict[str, Any]:
 
 def with_doubts[R: Result](result: R, findings: Findings) -> R:
     """Add the warnings about a result of the default model, and log them."""
-    doubts = (
-        _misfit(findings) + _too_few_sensors(findings) + _outside(findings) + _implausible_moment(findings)
-    )
+    left = _left_over(findings)
+    doubts = _misfit(findings, left) + _too_few_sensors(findings)
+    doubts += _outside(findings, left) + _implausible_moment(findings)
     for doubt in doubts:
         warn(doubt)
     return replace(result, warnings=(*doubts, *result.warnings))
 
 
-def _left_over(findings: Findings) -> tuple[float, float]:
-    """Return what dipoles and artefacts do not explain, as a share of the data and in variances of the noise."""
+def _left_over(findings: Findings) -> Floats:
+    """Return the data less the artefacts, the noise's dipoles and the sources without their errors."""
     members, model = findings.members, findings.model
     tables, own = model.tables, model.given.lead.components
     left, chosen = tables.data - members.rest, members.is_source.copy()
@@ -72,13 +76,12 @@ def _left_over(findings: Findings) -> tuple[float, float]:
     patterns = np.einsum(
         "mi,mir->mr", members.weights[chosen][:, :own], tables.fields[members.places[chosen], :own]
     )
-    left = left - members.courses[chosen].T.astype(float) @ patterns / len(chosen[::step])
-    energy = float(np.sum(left**2))
-    return energy / (float(np.sum(tables.data**2)) or 1.0), energy / float(tables.quiet.sum())
+    return left - members.courses[chosen].T.astype(float) @ patterns / len(chosen[::step])
 
 
-def _misfit(findings: Findings) -> list[str]:
-    unexplained, excess = _left_over(findings)
+def _misfit(findings: Findings, left: Floats) -> list[str]:
+    tables, energy = findings.model.tables, float(np.sum(left**2))
+    unexplained, excess = energy / (float(np.sum(tables.data**2)) or 1.0), energy / float(tables.quiet.sum())
     if excess < _LOUD or unexplained < _UNEXPLAINED:
         return []
     return [
@@ -100,16 +103,19 @@ def _too_few_sensors(findings: Findings) -> list[str]:
     ]
 
 
-def _outside(findings: Findings) -> list[str]:
-    """Warn where the strongest source lies at the rim of the locations, and a dipole there fits poorly."""
-    if findings.leading is None or not (findings.sources or findings.unplaced):
-        return []
-    unexplained, excess = _left_over(findings)
-    tree = KDTree(findings.model.given.lead.positions)
-    reach = 2 * source_radius(tree)
-    around = tree.data[tree.query_ball_point(findings.leading.position, reach)]
-    at_rim = not len(around) or np.linalg.norm(around.mean(axis=0) - findings.leading.position) > _RIM * reach
-    if not at_rim or excess < _LOUD or unexplained < _UNEXPLAINED / 6:
+def _outside(findings: Findings, left: Floats) -> list[str]:
+    """Warn where a free dipole would leave the locations, by far more than its own error."""
+    members, model = findings.members, findings.model
+    tree = KDTree(model.given.lead.positions)
+
+    def is_pulled_out(source: Source, chosen: Bools) -> bool:
+        place, weights, course = typical_member(members, chosen)
+        noise = pattern_noise(course, members.variances)
+        offset = mover_of(model, place, weights, noise) @ (course @ (left / members.variances) * noise)
+        gap = tree.query(source.position + offset)[0]
+        return bool(gap > max(_OUTSIDE, 1.2 * model.places.step, 2 * np.linalg.norm(source.widths)))
+
+    if not any(map(is_pulled_out, findings.sources[:1], findings.labels)):
         return []
     return [
         "A source lies at the edge of the source space, and the data pull it further out. It may be "

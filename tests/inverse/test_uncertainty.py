@@ -69,10 +69,10 @@ def test_a_prior_of_the_user_keeps_the_exact_model_unless_asked():
 @pytest.mark.parametrize(
     ("cause", "given", "level", "step"),
     [
-        ("noise", "none", 0.15, 0.01),
+        ("noise", "none", 0.22, 0.01),
         ("grid", "none", 0.002, 0.02),
         ("alignment", "none,shift=8", 0.02, 0.01),
-        ("alignment", "none,electrode=20", 0.01, 0.01),
+        ("alignment", "none,electrode=50", 0.01, 0.01),
         ("conductivity", "none,skull=2.5", 0.02, 0.01),
         ("anatomy", "none,anatomy=0.9", 0.01, 0.01),
     ],

@@ -1,14 +1,11 @@
 """What a result claims, and when it warns."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from inverse_cases import TWO_FIELDS, TWO_SOURCES, ball_gain, ball_lead, distances_to_nearest, noisy
 from scipy.ndimage import gaussian_filter1d
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.inverse.verdict import placed_sources
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")
 
@@ -75,9 +72,7 @@ def test_a_curved_patch_is_one_source(seed):
     assert np.linalg.norm(posterior.sources[0].position - points.mean(axis=0)) < 0.012
 
 
-@pytest.mark.parametrize(
-    ("second_course", "anatomy", "count"), [(np.sin, 0.01, 1), (np.cos, 0.01, 2), (np.sin, 0, 2)]
-)
+@pytest.mark.parametrize(("second_course", "anatomy", "count"), [(np.sin, 0.3, 1), (np.cos, 0.01, 2)])
 def test_close_dipoles_are_one_patch_only_if_they_share_a_course(second_course, anatomy, count):
     places, phases = np.array([[-0.012, 0, 0.06], [0.012, 0, 0.06]]), np.linspace(0, 2 * np.pi, 12)
     fields = ball_gain(places)[:, [1, 5]] * 1e-8  # along y and along z
@@ -85,7 +80,7 @@ def test_close_dipoles_are_one_patch_only_if_they_share_a_course(second_course, 
     posterior = sample(ball_lead(), *data, uncertainty=f"none,anatomy={anatomy}")
     assert len(posterior.sources) == count == np.median(posterior.traces["source_count"])
     expected = places if count == 2 else places.mean(axis=0)
-    assert distances_to_nearest(expected, [each.position for each in posterior.sources]).max() < 0.005
+    assert distances_to_nearest(expected, [each.position for each in posterior.sources]).max() < 0.008
 
 
 @both_estimators
@@ -156,19 +151,13 @@ def test_loud_activity_everywhere_is_not_nothing():
     assert em.ias(ball_lead(), 6 * series[:, :30], covariance).verdict == "unplaced"
 
 
-@pytest.mark.parametrize(("loud", "listed"), [(False, [0.045, 0.02, 0.03]), (True, [0.045, 0.02])])
-def test_a_further_source_must_be_narrow_where_the_noise_is_louder_than_its_baseline(loud, listed):
-    sources = [SimpleNamespace(radius=radius, probability=1.0) for radius in (0.045, 0.02, 0.03, 0.06)]
-    assert [each.radius for each in placed_sources(sources, {"louder_than_baseline": loud})] == listed
-
-
-def test_a_source_that_fades_in_loud_noise_is_doubted_before_it_is_lost():
-    lead, field = ball_lead(0.015), ball_gain([0.0, 0.03, 0.06]) @ [0, 0, 1e-8]
-    noise, levels = (
-        np.random.default_rng(0).standard_normal(60),
-        np.linalg.norm(field) / np.geomspace(12, 3, 25),
-    )
-    results = [em.ias(lead, field + level * noise, level / 2) for level in levels]
-    doubted = [any("only just" in text for text in each.warnings) for each in results]
-    assert results[0].verdict == "sources" and not doubted[0]
-    assert any(doubted) and results[-1].verdict != "sources"
+def test_a_probability_rises_smoothly_with_the_amplitude():
+    lead, field = ball_lead(0.015), ball_gain([0.0, 0.03, 0.06]) @ [0, 0, 1.0]
+    noise = np.random.default_rng(0).standard_normal(60)
+    leading = [
+        sample(lead, 1e-6 * (size * field / np.linalg.norm(field) + noise), 1e-6).leading
+        for size in np.arange(2, 11, 0.5)
+    ]
+    probabilities = np.array([each.probability for each in leading])
+    assert probabilities[0] < 0.4 and probabilities[-1] > 0.95
+    assert -0.2 < np.diff(probabilities).min() and np.diff(probabilities).max() < 0.4

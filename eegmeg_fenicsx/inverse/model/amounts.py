@@ -12,14 +12,14 @@ class Amounts:
     heart: float = 0.001  # averaging removes it, unless the events follow the pulse
     muscles: float = 0.05  # averaging and filters remove most of them
     monitored: float = 0.1  # more of eyes and heart, with the course of a recorded EOG or ECG
-    background: float = 1.0  # real noise is partly a few dipoles of its own
+    background: float = 2.0  # times as many of each, which are part of the noise: it has dipoles of its own
 
     # How strong they are, as the squared norm of the field in units of the noise.
     faintest: float = 32.0  # noise alone reaches about this somewhere in a head
     louder: float = 0.7  # the odds of twice the amplitude: loud sources are rarer, but any size occurs
-    background_energy: float = 0.03  # of one component's noise, in a dipole, under a well-known covariance
-    background_missed: float = 0.5  # more, over the covariance's degrees of freedom: a short baseline misses them
-    drift: float = 4.0  # times that, in the window's mean: noise grows with the distance from the baseline
+    background_energy: float = 0.2  # of such a dipole in each component, under a well-known covariance
+    background_missed: float = 6.0  # more, over the covariance's degrees of freedom: few samples miss them
+    drift: float = 30.0  # times that, in the window's mean: noise grows with the distance from the baseline
     background_spread: float = 0.7  # the deviation of its logarithm; a wider law would swallow sources
 
     # Where they are.
@@ -35,9 +35,9 @@ class Amounts:
     artefact_error: float = 0.15  # of the field; a sphere is a crude model of eyes, heart and muscles
 
     # How far a source's place is off in ways that leave no misfit.
-    off_centre: float = 0.006  # metres for each unit of `anatomy`: a patch's centre is not its best dipole
+    off_centre: float = 0.01  # metres for each unit of `anatomy`: a patch's centre is not its best dipole
     off_centre_meg: float = 0.015  # more for MEG alone, which is blind to a patch's radial parts
-    depth_per_skull: float = 0.005  # metres by which EEG misplaces a source if the skull is off by e
+    depth_per_skull: float = 0.012  # metres by which EEG misplaces a source if the skull is off by e
 
     # The noise, relative to what the covariance and the baseline say.
     excess: float = 0.1  # the window has about this share more, if they are well known

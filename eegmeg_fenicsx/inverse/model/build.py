@@ -83,8 +83,7 @@ def build_model(
     kept = np.sort(loudest_first[~leaking(basis, levels)[loudest_first]][:_MOST_COMPONENTS])
     # A covariance from few samples misses this share of the noise's patterns.
     missed = min(1.0, len(space.spectrum) / circumstances.noise_dof)
-    reach = 1 / np.sum(space.spectrum**2)
-    background = reach * (AMOUNTS.background_energy + AMOUNTS.background_missed / circumstances.noise_dof)
+    background = AMOUNTS.background_energy + AMOUNTS.background_missed / circumstances.noise_dof
     table = regimes(basis, kept, levels, circumstances.monitors, background, 64 * energies.sum())
 
     rivals = [*single_channels(lead.names, len(given.data)), *circumstances.rivals]

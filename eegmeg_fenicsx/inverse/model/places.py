@@ -30,6 +30,7 @@ class BrainPlaces:
         moments: (places, components, components), takes the weights of its own columns to A·m.
         probabilities: That a source lies at each.
         errors: (places, directions), the variance of the error that F has no columns for.
+        smooth: The part of that which comes from anatomy.
         graph: Joins near places, both ways.
         step: Their spacing in metres.
         stray: The deviation in metres that the columns of a moved source stand for.
@@ -40,6 +41,7 @@ class BrainPlaces:
     moments: Floats
     probabilities: Floats
     errors: Floats
+    smooth: Floats
     graph: csr_array
     step: float
     stray: float
@@ -51,7 +53,7 @@ def brain_places(
     """Collective."""
     lead, electric, components = given.lead, given.electric, given.lead.components
     mixed = bool(head.skull) and electric.any() and not electric.all()
-    columns = components * (1 + mixed) + STRAYS
+    columns = components * (1 + 2 * mixed) + STRAYS
     locations = _thinned(lead.positions, roi, _MOST_ENTRIES // (columns * len(space.spectrum)))
     mine = locations[(locations >= lead.owned.start) & (locations < lead.owned.stop)] - lead.owned.start
     raw = lead.local.T.reshape(-1, components, len(electric))[mine]
@@ -76,14 +78,22 @@ def brain_places(
         fields[:, 3 : 3 + STRAYS] = stray / np.sqrt(3) * _slopes(blocks, tree.data, near)
     else:
         fields[:, components : components + STRAYS] = _beside(blocks, near)
-    if mixed:  # a wrong skull changes EEG's amplitude, and not MEG's
+    if mixed:  # a wrong skull changes EEG's amplitude and depth, and not MEG's
         by_electrodes = concatenated(lead.comm, times_transpose(raw, space.whitener * electric))
-        fields[:, -components:] = AMOUNTS.gain_per_skull * head.skull * frames @ by_electrodes
+        fields[:, -2 * components : -components] = AMOUNTS.gain_per_skull * head.skull * frames @ by_electrodes
+        if components == 3:
+            outward = tree.data - tree.data.mean(axis=0)
+            outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
+            slopes = _slopes(by_electrodes, tree.data, near).reshape(tree.n, 3, 3, -1)
+            fields[:, -3:] = AMOUNTS.depth_per_skull * head.skull * np.einsum("px,pxcr->pcr", outward, slopes)
     fields *= scales[:, None, None].astype(np.float32)
 
     # Each electrode's own error is sharp, so whitening makes it loud.
     readings = np.einsum("pcs,pcs->ps", raw, raw)[:, electric]
-    readings = (readings + readings.sum(axis=1, keepdims=True) / max(1, electric.sum())) / 2
+    variances = given.deviations[electric] ** 2
+    relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
+    typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
+    readings = readings / 2 + typical * variances  # where a field crosses zero, it is steep too
     sharp = concatenated(lead.comm, readings @ space.whitener[:, electric].T ** 2)
     sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
     smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
@@ -94,6 +104,7 @@ def brain_places(
         frames * scales[:, None, None],
         probabilities / probabilities.sum(),
         errors,
+        smooth,
         _graph(near),
         step,
         stray,

@@ -69,11 +69,12 @@ def regimes(
     rows = [(np.outer(strengths, p), np.outer(r, odds)) for p, r in zip(profiles, rates.T, strict=True)]
     signals = len(rows) * len(strengths)
 
-    # The noise's dipoles have its spectrum, or they drift.
+    # The noise's dipoles have its spectrum, or they drift. A filter leaves nothing of them.
     octaves = np.arange(-1, 2)
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
-    counts = AMOUNTS.background * np.isin(np.arange(len(KIND_NAMES)), (BRAIN, CHANNEL, EYES))
-    spectra = [levels, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
+    counts = AMOUNTS.background * counts * np.isin(np.arange(len(counts)), (BRAIN, CHANNEL, EYES))
+    passed = levels**3 / (levels**2 + (10 * AMOUNTS.least_level) ** 2)
+    spectra = [passed, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
     for spectrum in spectra:
         energies = background * 4.0**octaves
         rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))

@@ -38,7 +38,7 @@ def _from_covariance(covariance: Floats, kinds: Sequence[str] | None) -> Floats:
     variances = np.diag(covariance)
     if variances.max() <= 0:
         raise ValueError("The noise covariance has no positive variance on its diagonal.")
-    units = typical_deviations(np.sqrt(np.abs(variances)), kinds)
+    units = _units(np.sqrt(np.abs(variances)), kinds)
     scaled = covariance / np.outer(units, units)
     # A reference electrode or a flat channel has no variance beyond rounding.
     live = np.abs(np.diag(scaled)) > 1e-24
@@ -58,7 +58,7 @@ def _from_covariance(covariance: Floats, kinds: Sequence[str] | None) -> Floats:
     return (matrix - matrix @ null @ null.T) / units
 
 
-def typical_deviations(deviations: Floats, kinds: Sequence[str] | None) -> Floats:
+def _units(deviations: Floats, kinds: Sequence[str] | None) -> Floats:
     """Give each kind of sensor its typical deviation. Without kinds, a tenfold gap parts two kinds."""
     if kinds is None:
         ordered = np.sort(deviations)

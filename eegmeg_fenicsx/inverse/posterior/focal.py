@@ -22,10 +22,7 @@ def focal_posterior(
     given, lead = model.given, model.given.lead
     shape, chosen = findings.log_likelihood.shape, members.is_source
     locations = np.where(chosen, model.places.locations[members.places * chosen], -1)
-    directions, courses = members.moments(chosen)
-    amplitudes = np.zeros(chosen.shape)
-    amplitudes[chosen] = np.linalg.norm(directions, axis=1) * np.linalg.norm(courses, axis=1)
-    amplitudes /= np.sqrt(given.data.shape[1])
+    amplitudes = members.amplitudes()
 
     mean, square = _mean_currents(members, locations)
     variance = np.maximum(square - mean**2, 0)
@@ -36,7 +33,7 @@ def focal_posterior(
     usual = activity.argmax() if activity.any() else np.flatnonzero(model.roi)[0]
 
     peak = amplitudes.max(axis=1)
-    traces = {"source_count": chosen.sum(axis=1).astype(float), "log_likelihood": findings.log_likelihood}
+    traces = {"source_count": findings.counts.astype(float), "log_likelihood": findings.log_likelihood}
     traces |= {"peak_amplitude": peak, "peak_theta": peak**2 / lead.components}
     for location in record:
         amplitude = np.linalg.norm(amplitudes * (locations == location), axis=1)

@@ -4,13 +4,15 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES
-from eegmeg_fenicsx.inverse.posterior.labelling import label_sources
+from eegmeg_fenicsx.inverse.peaks import source_radius
+from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
 from eegmeg_fenicsx.inverse.posterior.regions import placed_source
 from eegmeg_fenicsx.inverse.posterior.widths import unseen_deviations, widths
 from eegmeg_fenicsx.inverse.results import Artefact, Source
@@ -44,6 +46,13 @@ class Members:
         weights = self.weights[chosen][:, : to_moments.shape[1]]
         return np.einsum("mij,mj->mi", to_moments, weights), self.courses[chosen].astype(float)
 
+    def amplitudes(self) -> Floats:
+        """Return each source's moment as its root mean square over the window, and zero for other members."""
+        directions, courses = self.moments(self.is_source)
+        amplitudes = np.zeros(self.places.shape)
+        amplitudes[self.is_source] = np.linalg.norm(directions, axis=1) * np.linalg.norm(courses, axis=1)
+        return amplitudes / np.sqrt(self.model.series.shape[1])
+
     def strongest(self, among: Bools) -> Bools:
         """Keep each draw's member with the strongest field."""
         first = np.where(among, self.energies, -1).argmax(axis=1)
@@ -71,15 +80,20 @@ def members_of(model: Model, history: History) -> Members:
     )
 
 
-def labelled(members: Members) -> list[Bools]:
-    """Return which members each source is, the strongest field first."""
-    model = members.model
-    positions = model.given.lead.positions[model.places.locations]
-    points = np.where(members.is_source[:, :, None], positions[members.places * members.is_source], np.nan)
-    labels = [
-        np.arange(points.shape[1]) == each[:, None] for each in label_sources(points, model.places.step).T
-    ]
-    return sorted(labels, key=lambda chosen: -np.median((members.energies * chosen).sum(axis=1)))
+def labelled(members: Members) -> tuple[list[Bools], Ints]:
+    """Return which members each source is, the strongest field first, and each draw's number of sources.
+
+    Members at about one place count as one source, whose moment turns.
+    """
+    places, amplitudes = members.model.places, members.amplitudes()
+    positions = members.model.given.lead.positions[places.locations]
+    order = np.argsort(-amplitudes, axis=1, kind="stable")
+    where, sizes = (np.take_along_axis(each, order, axis=1) for each in (members.places, amplitudes))
+    points, heads = merge_neighbours(positions[where * (sizes > 0)], sizes, source_radius(KDTree(positions)))
+    heads = np.take_along_axis(heads, np.argsort(order, axis=1), axis=1)
+    labels = [members.is_source & (heads == each[:, None]) for each in label_sources(points, places.step).T]
+    labels.sort(key=lambda chosen: -np.median((members.energies * chosen).sum(axis=1)))
+    return labels, (~np.isnan(points[:, :, 0])).sum(axis=1)
 
 
 def supposed(members: Members) -> tuple[Bools, float]:
@@ -90,15 +104,17 @@ def supposed(members: Members) -> tuple[Bools, float]:
 
 
 def source_of(members: Members, chosen: Bools) -> Source:
-    """Sum up at most one member of each draw. Not collective."""
+    """Sum up the chosen members of all draws as one source. Not collective."""
     model, lead = members.model, members.model.given.lead
     locations = model.places.locations[members.places[chosen]]
+    present, weights = chosen.any(axis=1), members.energies * chosen + 1e-300 * chosen
     history = np.full((len(chosen), 3), np.nan)
-    history[chosen.any(axis=1)] = lead.positions[locations]
+    cloud = lead.positions[model.places.locations[members.places * chosen]]
+    history[present] = np.einsum("dm,dmx->dx", weights[present] / weights[present].sum(axis=1)[:, None], cloud[present])
     directions, courses = members.moments(chosen)
     if lead.components == 1 and lead.orientations is not None:
         directions = directions * lead.orientations[locations]
-    moment = np.ascontiguousarray(directions.T @ courses @ model.components / len(courses))
+    moment = np.ascontiguousarray(directions.T @ courses @ model.components / present.sum())
     unseen = unseen_deviations(model, lead.positions[locations].mean(axis=0))
     return placed_source(
         history.reshape(members.chains, -1, 3),

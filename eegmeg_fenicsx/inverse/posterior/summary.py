@@ -63,6 +63,7 @@ def with_checks(posterior: Posterior, sources: tuple[Source, ...], traces: dict[
     if not clouds and posterior.verdict == "unjudged":
         clouds = {"The strongest current": posterior.positions[posterior.peak_index]}
     # Under the default model, faint members come and go slowly, and only the listed sources are reported.
-    judged = rhat if posterior.verdict == "unjudged" or not sources else {}
+    names = list(rhat) if posterior.verdict == "unjudged" else [] if sources else ["source_count"]
+    judged = {name: rhat[name] for name in names}
     messages = chain_doubts(judged, ess, sources) + edge_pressure(clouds, posterior.positions, posterior.roi)
     return replace(posterior, sources=sources, traces=traces, rhat=rhat, ess=ess, warnings=tuple(messages))

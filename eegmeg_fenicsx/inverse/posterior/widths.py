@@ -20,10 +20,8 @@ def unseen_deviations(model: Model, centre: Floats) -> dict[str, float]:
     }
 
 
-def widths(
-    model: Model, place: int, weights: Floats, course: Floats, variances: Floats, unseen: dict[str, float]
-) -> Floats:
-    """Linearize the source's field in its place, and return the deviation that each of `CAUSES` gives it."""
+def mover_of(model: Model, place: int, weights: Floats, noise: Floats) -> Floats:
+    """Linearize a source's field in its place. Return the matrix from its pattern's error to that of place."""
     places, own = model.places, len(weights)
     fields, positions = places.fields[place].astype(float), model.given.lead.positions[places.locations]
     if own == 3:
@@ -34,12 +32,24 @@ def widths(
         field = weights @ fields[:own]
         changes = field @ (np.linalg.pinv(blocks, rcond=1e-3) @ blocks) - field
         slopes = np.linalg.pinv(positions[near] - positions[place], rcond=0.1) @ changes
-    noise = 1 / (course**2 @ (1 / variances) + 1e-300)
     rows = np.r_[slopes, fields[:own]]
     weighted = rows / (noise + places.errors[place])
     units = 1 / (np.linalg.norm(rows / np.sqrt(noise + places.errors[place]), axis=1) + 1e-300)
     inverse = np.linalg.pinv(units[:, None] * weighted @ rows.T * units, rcond=1e-9, hermitian=True)
-    mover = (units[:, None] * inverse * units @ weighted)[:3]  # from an error of the pattern to one of place
+    return (units[:, None] * inverse * units @ weighted)[:3]
+
+
+def pattern_noise(course: Floats, variances: Floats) -> Floats:
+    """Return the variance with which a pattern of this course is known, in each direction."""
+    return 1 / (course**2 @ (1 / variances) + 1e-300)
+
+
+def widths(
+    model: Model, place: int, weights: Floats, course: Floats, variances: Floats, unseen: dict[str, float]
+) -> Floats:
+    """Return the deviation that each of `CAUSES` gives the source's place."""
+    places, noise = model.places, pattern_noise(course, variances)
+    mover, gains = mover_of(model, place, weights, noise), places.fields[place, len(weights) + STRAYS :]
 
     def width(spectrum: Floats) -> float:
         return float(np.sqrt(np.sum(mover**2 * spectrum) / 3))
@@ -47,7 +57,8 @@ def widths(
     seen = {
         "noise": width(noise),
         "grid": places.step / np.sqrt(12),
-        "conductivity": float(np.linalg.norm(mover @ fields[own + STRAYS :].T) / np.sqrt(3)),
-        "anatomy": np.hypot(width(places.errors[place]), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
+        "alignment": width(places.errors[place] - places.smooth),
+        "conductivity": float(np.linalg.norm(mover @ gains.T) / np.sqrt(3)),
+        "anatomy": np.hypot(width(places.smooth), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
     }
     return np.array([np.hypot(seen.get(cause, 0.0), unseen.get(cause, 0.0)) for cause in CAUSES])

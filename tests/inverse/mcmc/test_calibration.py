@@ -12,6 +12,7 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN
+from eegmeg_fenicsx.inverse.posterior.labelling import merge_neighbours
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import resolve_uncertainty
 
@@ -26,6 +27,15 @@ def small_lead():
     offsets = sensors[:, None] - positions
     gain = offsets / np.linalg.norm(offsets, axis=2, keepdims=True) ** 3
     return em.LeadField.from_numpy(gain.reshape(SENSORS, -1), positions, comm=MPI.COMM_SELF)
+
+
+def count_of(model, sources):
+    """Neighbours on the grid count as one source."""
+    if not sources:
+        return 0
+    sizes, places = np.transpose(sorted(sources, reverse=True))
+    points = model.given.lead.positions[places.astype(int)]
+    return np.isfinite(merge_neighbours(points[None], sizes[None], 0.03)[0][..., 0]).sum()
 
 
 def from_prior(model, rng):
@@ -49,7 +59,7 @@ def from_prior(model, rng):
                 sources.append((moment / np.sqrt(SAMPLES), place))
     amplitude, place = max(sources, default=(0.0, -1))
     truth = {
-        "source_count": len(sources),
+        "source_count": count_of(model, sources),
         "peak_amplitude": amplitude,
         "log_likelihood": -0.5 * np.sum(noise**2 / variances + np.log(variances)),
         "place": place,

@@ -13,10 +13,9 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.mcmc.candidates import Candidates
-from eegmeg_fenicsx.inverse.mcmc.chains import CollapsedChain, GibbsChain, SparseChain
+from eegmeg_fenicsx.inverse.mcmc.chains import CollapsedChain, GibbsChain
 from eegmeg_fenicsx.inverse.mcmc.moves import EXCHANGES
 from eegmeg_fenicsx.inverse.mcmc.target import Target
-from eegmeg_fenicsx.inverse.priors.defaults import FewSources
 from eegmeg_fenicsx.inverse.priors.variance_draws import draw_ratios
 from eegmeg_fenicsx.inverse.problem import WhitenedProblem
 
@@ -27,10 +26,6 @@ PRIORS = {
     "inverse gamma": em.GeneralizedGamma(-1, 1.2, THETA0),
     "r = 0.5": em.GeneralizedGamma(0.5, 0.8, THETA0),
     "own": LogNormal(THETA0),
-    "default": FewSources(10 * THETA0),
-    "placed": FewSources(
-        10 * THETA0, 1.0, np.geomspace(4, 0.2, LOCATIONS), np.array([0, 1, 1, 0, 0, 2, 2, 2, 0, 0])
-    ),
 }
 MOVES = {
     "birth and death": ([[0, 1], [1, 0]], 0),
@@ -41,12 +36,6 @@ MOVES = {
 
 
 def prior_ratios(prior, rng):
-    if isinstance(prior, FewSources):
-        odds, territories = prior.weights / np.mean(prior.weights) / LOCATIONS, prior.territories
-        while True:
-            present = rng.random(LOCATIONS) < odds / (1 + odds)
-            if set(territories * present) >= set(np.ravel(territories)) - {0}:
-                return np.exp(2 * rng.standard_normal(LOCATIONS)) * present
     if isinstance(prior, LogNormal):
         return np.exp(prior.width * rng.standard_normal(LOCATIONS))
     return rng.gamma(prior.beta, size=LOCATIONS) ** (1 / prior.r)
@@ -95,7 +84,6 @@ def largest_z_score(chain, repeats=1200):
             (*blocks.shape[:2], len(data.T))
         )
         data[:] = np.einsum("lcs,lct->st", blocks, currents) + rng.standard_normal(data.shape)
-        chain.target = replace(model)  # without what it has worked out from the last data
         before, chain.ratio[:] = statistics(ratio, currents), ratio
         (draw,) = chain.draws(1)
         currents[:] = 0
@@ -111,22 +99,9 @@ def test_samplers_keep_the_joint_distribution(kind, prior):
 
 
 @pytest.mark.parametrize("move", MOVES)
-@pytest.mark.parametrize("prior", ["gamma", "inverse gamma", "r = 0.5", "default"])
+@pytest.mark.parametrize("prior", ["gamma", "inverse gamma", "r = 0.5"])
 def test_each_move_keeps_the_joint_distribution(prior, move):
-    kind = SparseChain if prior == "default" else CollapsedChain
-    assert largest_z_score(make_chain(kind, PRIORS[prior], 2, 2, *MOVES[move])) < LIMIT
-
-
-def test_default_sampler_keeps_the_joint_distribution():
-    assert largest_z_score(make_chain(SparseChain, PRIORS["default"], components=3, times=1)) < LIMIT
-
-
-@pytest.mark.parametrize("ignored", [None, "log_weights", "territories"])
-def test_weights_and_territories_are_kept_and_a_chain_without_them_is_caught(ignored):
-    chain = make_chain(SparseChain, PRIORS["placed"])
-    if ignored:
-        chain.target = replace(chain.target, **{ignored: 0 * getattr(chain.target, ignored)})
-    assert (largest_z_score(chain) < LIMIT) == (ignored is None)
+    assert largest_z_score(make_chain(CollapsedChain, PRIORS[prior], 2, 2, *MOVES[move])) < LIMIT
 
 
 @pytest.mark.parametrize("move", ["birth and death", "split and merge"])

@@ -6,6 +6,7 @@ from inverse_cases import LogNormal, noisy, random_lead
 
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.inverse.mcmc import schedule
+from eegmeg_fenicsx.inverse.mcmc.focal.run import Run
 from eegmeg_fenicsx.inverse.mcmc.recorder import Recorder
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")
@@ -81,7 +82,8 @@ def test_ranks_without_sources(prior, split):
 @pytest.mark.parametrize(("prior", "split"), [(None, False), (INVERSE_GAMMA, False), (INVERSE_GAMMA, True)])
 def test_an_interrupted_run_resumes_to_the_same_result(shared_path, monkeypatch, prior, split):
     case, options = one_source(), {"draws": 90, "warmup": 30, "chains": 2, "split": split}
-    uninterrupted, advance, starts = em.sample(*case, prior, **options), Recorder.advance, []
+    kind = Run if prior is None else Recorder
+    uninterrupted, advance, starts = em.sample(*case, prior, **options), kind.advance, []
 
     def failing(run, sweeps):
         if run.sweeps >= 50:
@@ -89,11 +91,11 @@ def test_an_interrupted_run_resumes_to_the_same_result(shared_path, monkeypatch,
         advance(run, sweeps)
 
     monkeypatch.setattr(schedule, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(Recorder, "advance", failing)
+    monkeypatch.setattr(kind, "advance", failing)
     with pytest.raises(RuntimeError, match="power cut"):
         em.sample(*case, prior, checkpoint=shared_path, **options)
     monkeypatch.setattr(
-        Recorder, "advance", lambda run, sweeps: (starts.append(run.sweeps), advance(run, sweeps))
+        kind, "advance", lambda run, sweeps: (starts.append(run.sweeps), advance(run, sweeps))
     )
     assert_same(em.sample(*case, prior, checkpoint=shared_path, **options), uninterrupted)
     assert 0 not in starts

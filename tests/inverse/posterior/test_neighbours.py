@@ -5,7 +5,6 @@ import pytest
 from inverse_cases import ball_gain, ball_lead, distances_to_nearest, noisy
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.inverse.noise import calibration
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegmeg_fenicsx.SamplingWarning")
 
@@ -24,7 +23,7 @@ def fields(places):
 def found(places, seed, **options):
     data = noisy(fields(places), 0.07, seed)
     posterior = em.sample(
-        ball_lead(), *data, draws=150, warmup=100, chains=1, uncertainty="template", **options
+        ball_lead(), *data, draws=150, warmup=100, chains=1, **options
     )
     return [source.position for source in posterior.sources]
 
@@ -34,10 +33,8 @@ def parts(places, seed, **options):
     return len(positions) == 2 and distances_to_nearest(places, positions).max() < 0.013
 
 
-def test_neighbours_are_parted_only_because_sources_do_not_turn(monkeypatch):
-    parted = sum(parts(pair(0.036), seed) for seed in range(5))
-    monkeypatch.setattr(calibration, "parted_sources", lambda *_: ())
-    assert parted >= 4 and sum(parts(pair(0.036), seed) for seed in range(5)) <= parted - 2
+def test_neighbours_with_like_courses_are_parted():
+    assert sum(parts(pair(0.036), seed) for seed in range(5)) >= 4
 
 
 def test_a_dipole_that_does_turn_stays_one_source():
@@ -47,7 +44,7 @@ def test_a_dipole_that_does_turn_stays_one_source():
 
 
 @pytest.mark.parallel
-def test_neighbours_are_parted_in_a_region_and_by_a_split_chain():
+def test_neighbours_are_parted_in_a_region():
     assert parts(pair(0.036), 0, roi=ball_lead().positions[:, 2] > -0.025, split=True)
 
 
