@@ -62,7 +62,16 @@ def _median_mm(values):
 def print_table(groups):
     """Print a line for each named list of (truth, answer)."""
     titles = ["runs", "sources", "region holds", "ball holds", "region holds, of all", "false source"]
-    titles += ["missed, clear", "missed, all", "error, mm", "radius, mm", "over 20 mm", "time, ms", "warned", "CPU s"]
+    titles += [
+        "missed, clear",
+        "missed, all",
+        "error, mm",
+        "radius, mm",
+        "over 20 mm",
+        "time, ms",
+        "warned",
+        "CPU s",
+    ]
     print("\n| |", " | ".join(titles), "|\n|" + "---|" * (len(titles) + 1))
     for name, runs in groups.items():
         scored = [score(*run) for run in runs]

@@ -106,7 +106,9 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
         times = NOISES[noise]
         latencies = rng.uniform(0.2, 0.8, (count, 1)) * (times - 1)
         courses = np.exp(-0.5 * ((np.arange(times) - latencies) / (times / 5)) ** 2)
-        courses *= level * rng.uniform(1, 1.5, (count, 1)) / np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
+        courses *= (
+            level * rng.uniform(1, 1.5, (count, 1)) / np.sqrt(np.mean(courses**2, axis=1, keepdims=True))
+        )
         errors = rng.standard_normal((len(whitener), times))
     if noise == "real":
         errors = whitener @ real_noise(rng.integers(4), rng.integers(91))[rows]
@@ -146,7 +148,9 @@ def _epoch(rng, count, level, directions, rate):
     times = np.arange(round(-BASELINE * rate), round(EPOCH * rate) + 1) / rate
     peaks = rng.uniform(SPAN, EPOCH - SPAN, count)
     peaks[1] = peaks[0]
-    slow = lfilter([1], [1, -np.exp(-2 * np.pi * 5 / rate)], rng.standard_normal((directions, 3 * len(times))))
+    slow = lfilter(
+        [1], [1, -np.exp(-2 * np.pi * 5 / rate)], rng.standard_normal((directions, 3 * len(times)))
+    )
     errors = sosfiltfilt(butter(4, 40, fs=rate, output="sos"), slow)[:, len(times) : 2 * len(times)]
     return _bumps(rng, times, peaks, level), errors / errors.std(), peaks
 
@@ -164,7 +168,9 @@ def _under_cap(rng, folder, person, row, level, number):
         fields = _any_skull(rng, true["caps"][rng.integers(heads.WEARINGS)])
         patterns = np.transpose([fields[:, each].sum(axis=1) for each in members])
         patterns = patterns / np.linalg.norm(users_route.whitener(which) @ patterns, axis=0)
-        evoked.data += patterns @ _bumps(rng, evoked.times, centre + rng.uniform(-0.3, 0.3, count) * SPAN, level)
+        evoked.data += patterns @ _bumps(
+            rng, evoked.times, centre + rng.uniform(-0.3, 0.3, count) * SPAN, level
+        )
     if row.shape == "faults":
         evoked.data += users_route.fault(rng, evoked, centre)
     evoked.data -= evoked.data.mean(axis=0)

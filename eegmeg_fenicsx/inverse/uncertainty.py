@@ -47,7 +47,11 @@ _HEADS = {
     "shells": Uncertainty(0.002, np.radians(1.5), 0.5, 0.2, 0.0005),
     "template": Uncertainty(0.0045, np.radians(2.5), 0.7, 0.3, 0.001),
 }
-_BY_NAME = {"shift": 0.009, "anatomy": 0.4, "electrode": 0.003}  # a cap that is placed by its names also sits askew
+_BY_NAME = {
+    "shift": 0.009,
+    "anatomy": 0.4,
+    "electrode": 0.003,
+}  # a cap that is placed by its names also sits askew
 _TEXT_UNITS = {"shift": 1e-3, "turn": np.pi / 180, "skull": 1.0, "anatomy": 1.0, "electrode": 1e-3}
 # More is a slip of units.
 _LARGEST = {"shift": 0.05, "turn": np.radians(30), "skull": 3.0, "anatomy": 3.0, "electrode": 0.05}

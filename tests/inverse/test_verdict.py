@@ -26,7 +26,7 @@ def slow_brain_noise(rng, samples):
     return 1e-6 * series, 1e-12 * (gain @ gain.T + 0.09 * np.eye(60))
 
 
-@both_estimators
+@pytest.mark.parametrize("estimator", [em.ias, em.sample])
 def test_a_clean_run_finds_its_sources_and_does_not_warn(estimator):
     result = estimator(ball_lead(), *noisy(TWO_FIELDS.sum(axis=1), 0.02))
     assert (result.verdict, result.unplaced, result.warnings) == ("sources", 0, ())
@@ -160,4 +160,4 @@ def test_a_probability_rises_smoothly_with_the_amplitude():
     ]
     probabilities = np.array([each.probability for each in leading])
     assert probabilities[0] < 0.4 and probabilities[-1] > 0.95
-    assert -0.2 < np.diff(probabilities).min() and np.diff(probabilities).max() < 0.4
+    assert np.diff(probabilities).min() > -0.2 and np.diff(probabilities).max() < 0.4

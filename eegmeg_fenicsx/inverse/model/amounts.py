@@ -27,11 +27,15 @@ class Amounts:
 
     # How a source's field differs from the lead field's, for each unit of `anatomy` or `skull`.
     stray_reach: float = 0.022  # metres; tissues that the head lacks act like a source spread this far
-    stray_share: float = 1.35  # of the field, for `anatomy` squared: the rest of that effect is of second order
+    stray_share: float = (
+        1.35  # of the field, for `anatomy` squared: the rest of that effect is of second order
+    )
     stray_turn: float = 0.3  # of the field, where orientations are fixed: the cortex folds between locations
     least_error: float = 0.007  # of the field; no lead field is exact between its locations
     steepness: float = 15.0  # per metre; an electrode that is 1 mm off reads about 1.5% wrong
     gain_per_skull: float = 0.6  # scalp potentials grow about as this power of the skull's conductivity
+    gain_per_anatomy: float = 2.0  # CSF, which three layers lack, shunts about 40% of them
+    breadth: float = 0.6  # of those changes of gain: they blur or sharpen the potentials too
     artefact_error: float = 0.15  # of the field; a sphere is a crude model of eyes, heart and muscles
 
     # How far a source's place is off in ways that leave no misfit.
@@ -46,6 +50,7 @@ class Amounts:
     least_level: float = 0.02  # of the mean; below it a component holds only what leaks through a filter
 
     # What is reported.
+    patch: float = 0.025  # metres within which dipoles of one course are pieces of one source
     listed: float = 0.8  # the probability from which a source is listed, or an artefact named
 
 

@@ -55,7 +55,9 @@ def directions(given: CheckedInput) -> Directions:
     uneven = np.random.default_rng(0).standard_normal((2, len(given.deviations)))
     own = reached @ given.whitener * given.deviations * (1 + 0.02 * uneven[0])
     variances, axes = np.linalg.eigh(own @ own.T)
-    turn = np.linalg.eigh(axes * np.log(variances + 1e-12 * variances[-1]) @ axes.T - np.diag(np.log(shares)) / 2)[1].T
+    turn = np.linalg.eigh(
+        axes * np.log(variances + 1e-12 * variances[-1]) @ axes.T - np.diag(np.log(shares)) / 2
+    )[1].T
     turn *= np.sign(turn @ own @ uneven[1])[:, None]
     sensors = np.sum((turn @ own) ** 2, axis=1)
     return Directions(turn @ reached @ given.whitener, turn**2 @ shares, sensors / sensors.mean())

@@ -80,7 +80,8 @@ def brain_places(
         fields[:, components : components + STRAYS] = _beside(blocks, near)
     if mixed:  # a wrong skull changes EEG's amplitude and depth, and not MEG's
         by_electrodes = concatenated(lead.comm, times_transpose(raw, space.whitener * electric))
-        fields[:, -2 * components : -components] = AMOUNTS.gain_per_skull * head.skull * frames @ by_electrodes
+        gain = np.hypot(AMOUNTS.gain_per_skull * head.skull, AMOUNTS.gain_per_anatomy * head.anatomy)
+        fields[:, -2 * components : -components] = gain * frames @ by_electrodes
         if components == 3:
             outward = tree.data - tree.data.mean(axis=0)
             outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
@@ -98,6 +99,13 @@ def brain_places(
     sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
     smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
     errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
+    if mixed:  # and EEG's breadth, which it can no longer pass off as depth
+        electric_power = np.sum(fields[:, -2 * components : -components].astype(float) ** 2, axis=1)
+        errors += (
+            AMOUNTS.breadth**2
+            * np.outer(electric_power.sum(axis=1), electric_power.sum(axis=0))
+            / electric_power.sum()
+        )
     return BrainPlaces(
         locations,
         fields,

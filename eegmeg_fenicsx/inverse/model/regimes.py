@@ -74,7 +74,9 @@ def regimes(
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
     counts = AMOUNTS.background * counts * np.isin(np.arange(len(counts)), (BRAIN, CHANNEL, EYES))
     passed = levels**3 / (levels**2 + (10 * AMOUNTS.least_level) ** 2)
-    spectra = [passed, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
+    spectra = (
+        [passed, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
+    )
     for spectrum in spectra:
         energies = background * 4.0**octaves
         rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))

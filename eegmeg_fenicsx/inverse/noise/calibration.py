@@ -38,7 +38,11 @@ def calibrate(findings: Findings, keep_noise: bool = False) -> Calibration:
         # What the source's own moment can absorb is no error, or it would swallow the signal.
         beyond = np.eye(len(errors)) - np.linalg.pinv(fields[:own], rcond=0.1) @ fields[:own]
         errors += (
-            course @ course * beyond @ (fields[own:].T @ fields[own:] + np.diag(model.places.errors[place])) @ beyond
+            course
+            @ course
+            * beyond
+            @ (fields[own:].T @ fields[own:] + np.diag(model.places.errors[place]))
+            @ beyond
         )
 
     if keep_noise:

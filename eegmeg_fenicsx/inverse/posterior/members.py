@@ -17,6 +17,8 @@ from eegmeg_fenicsx.inverse.posterior.regions import placed_source
 from eegmeg_fenicsx.inverse.posterior.widths import unseen_deviations, widths
 from eegmeg_fenicsx.inverse.results import Artefact, Source
 
+_IN_STEP = 0.9  # the correlation of two courses
+
 
 @dataclass(frozen=True, eq=False)
 class Members:
@@ -93,7 +95,34 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
     heads = np.take_along_axis(heads, np.argsort(order, axis=1), axis=1)
     labels = [members.is_source & (heads == each[:, None]) for each in label_sources(points, places.step).T]
     labels.sort(key=lambda chosen: -np.median((members.energies * chosen).sum(axis=1)))
-    return labels, (~np.isnan(points[:, :, 0])).sum(axis=1)
+    counts = (~np.isnan(points[:, :, 0])).sum(axis=1)
+    if members.model.head.anatomy:
+        counts -= sum(chosen.any(axis=1) for chosen in labels)
+        labels = _joined_patches(members, labels, positions)
+        counts += sum(chosen.any(axis=1) for chosen in labels)
+    return labels, counts
+
+
+def _joined_patches(members: Members, labels: list[Bools], positions: Floats) -> list[Bools]:
+    """Dipoles in step with a stronger one are its own: nearby as a bent patch, and if faint as the head's error."""
+    groups: list[tuple[Floats, Floats, Bools]] = []
+    for chosen in labels:
+        centre, course = (
+            np.median(positions[members.places[chosen]], axis=0),
+            typical_member(members, chosen)[2],
+        )
+        energy = np.median(members.energies[chosen])
+        for other, theirs, joined in groups:
+            if abs(course @ theirs) < _IN_STEP * np.linalg.norm(course) * np.linalg.norm(theirs):
+                continue
+            if np.linalg.norm(centre - other) < AMOUNTS.patch:
+                joined |= chosen
+                break
+            if energy < members.model.head.anatomy**2 * np.median((members.energies * joined).sum(axis=1)):
+                break
+        else:
+            groups.append((centre, course, chosen.copy()))
+    return [joined for *_, joined in groups]
 
 
 def supposed(members: Members) -> tuple[Bools, float]:
@@ -107,10 +136,12 @@ def source_of(members: Members, chosen: Bools) -> Source:
     """Sum up the chosen members of all draws as one source. Not collective."""
     model, lead = members.model, members.model.given.lead
     locations = model.places.locations[members.places[chosen]]
-    present, weights = chosen.any(axis=1), members.energies * chosen + 1e-300 * chosen
+    present, weights = chosen.any(axis=1), (members.amplitudes() + 1e-300) * chosen
     history = np.full((len(chosen), 3), np.nan)
     cloud = lead.positions[model.places.locations[members.places * chosen]]
-    history[present] = np.einsum("dm,dmx->dx", weights[present] / weights[present].sum(axis=1)[:, None], cloud[present])
+    history[present] = np.einsum(
+        "dm,dmx->dx", weights[present] / weights[present].sum(axis=1)[:, None], cloud[present]
+    )
     directions, courses = members.moments(chosen)
     if lead.components == 1 and lead.orientations is not None:
         directions = directions * lead.orientations[locations]

@@ -12,7 +12,6 @@ import eegmeg_fenicsx as em
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN
-from eegmeg_fenicsx.inverse.posterior.labelling import merge_neighbours
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import resolve_uncertainty
 
@@ -29,15 +28,6 @@ def small_lead():
     return em.LeadField.from_numpy(gain.reshape(SENSORS, -1), positions, comm=MPI.COMM_SELF)
 
 
-def count_of(model, sources):
-    """Neighbours on the grid count as one source."""
-    if not sources:
-        return 0
-    sizes, places = np.transpose(sorted(sources, reverse=True))
-    points = model.given.lead.positions[places.astype(int)]
-    return np.isfinite(merge_neighbours(points[None], sizes[None], 0.03)[0][..., 0]).sum()
-
-
 def from_prior(model, rng):
     """Draw from the model as docs/inverse-method.md states it. Return the data and what is to be ranked."""
     tables = model.tables
@@ -51,7 +41,9 @@ def from_prior(model, rng):
         for _ in range(count * (kind in tables.kinds)):
             place = rng.choice(len(tables.kinds), p=tables.chances * (tables.kinds == kind))
             weights = rng.standard_normal(tables.fields.shape[1])
-            pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[place]) * rng.standard_normal(SENSORS)
+            pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[place]) * rng.standard_normal(
+                SENSORS
+            )
             course = np.sqrt(tables.variances[:, regime] * even[:, 0]) * rng.standard_normal(SAMPLES)
             data = data + np.outer(course, pattern)
             if kind == BRAIN and not tables.is_background[regime]:
@@ -59,7 +51,7 @@ def from_prior(model, rng):
                 sources.append((moment / np.sqrt(SAMPLES), place))
     amplitude, place = max(sources, default=(0.0, -1))
     truth = {
-        "source_count": count_of(model, sources),
+        "some": bool(sources),
         "peak_amplitude": amplitude,
         "log_likelihood": -0.5 * np.sum(noise**2 / variances + np.log(variances)),
         "place": place,
@@ -78,10 +70,11 @@ def ranks_and_claims(runs, seed=0, draws=400, noise=1e-6):
         with warnings.catch_warnings(action="ignore"):  # of short chains
             posterior = em.sample(lead, data, noise, chains=1, draws=draws, warmup=draws // 2, seed=run)
         some = posterior.traces["source_count"] > 0
+        traces = {**posterior.traces, "some": some, "place": np.where(some, posterior.peak_index, -1)}
         for name, value in truth.items():
-            trace = np.where(some, posterior.peak_index, -1) if name == "place" else posterior.traces[name]
+            trace = traces[name]
             ranks.setdefault(name, []).append(np.mean(trace < value) + rng.random() * np.mean(trace == value))
-        claims.append((some.mean(), truth["source_count"] > 0))
+        claims.append((some.mean(), truth["some"]))
     return ranks, np.array(claims)
 
 

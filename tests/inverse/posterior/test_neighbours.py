@@ -22,9 +22,7 @@ def fields(places):
 
 def found(places, seed, **options):
     data = noisy(fields(places), 0.07, seed)
-    posterior = em.sample(
-        ball_lead(), *data, draws=150, warmup=100, chains=1, **options
-    )
+    posterior = em.sample(ball_lead(), *data, draws=150, warmup=100, chains=1, **options)
     return [source.position for source in posterior.sources]
 
 

@@ -236,9 +236,7 @@ def pattern_prior(
     """
     variances, seen = np.empty(len(pattern)), np.empty((5, len(pattern)))
     for r in range(len(pattern)):
-        variances[r] = (
-            tables.errors[first, r] + share**2 * tables.errors[second, r]
-        )
+        variances[r] = tables.errors[first, r] + share**2 * tables.errors[second, r]
         precision = 1 / variances[r]
         seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
         seen[3, r], seen[4, r] = pattern[r] * precision, share * pattern[r] * precision
