@@ -17,12 +17,15 @@ from pathlib import Path
 import mne
 import numpy as np
 from support.inverse_methods import METHODS
-from support.localization_scores import plot_coverage, print_table
-from support.real_life_heads import PEOPLE
+from support.localization_plot import plot_claims
+from support.localization_scores import print_table
+from support.real_life_heads import EIGHT, PEOPLE
 from support.real_life_simulation import SENSORS, TEMPLATES, Row, simulate
 
 ROWS = [Row("layers", sensors, shape) for sensors in SENSORS for shape in ("points", "patches")]
 ROWS += [Row(head, "EEG", shape) for head in TEMPLATES for shape in ("points", "patches")]
+ROWS += [Row("cap", "EEG", shape) for shape in ("points", "several", "faults", "noise")]
+ROWS += [Row("layers", sensors, "epochs") for sensors in SENSORS]
 ROWS += [Row("exact", sensors) for sensors in SENSORS]
 GROUPINGS = {
     "row": lambda row, truth: ", ".join(row),
@@ -42,8 +45,8 @@ def parse_options():
         "--people",
         nargs="+",
         choices=PEOPLE,
-        default=PEOPLE[1:],
-        help="the defaults were developed on sample",
+        default=EIGHT[4:],
+        help="the defaults were developed on sample and on persons 1 to 4",
     )
     add("--seed", type=int, default=4, help="the defaults were developed on seeds 0 to 3")
     add("--cases", type=int, default=54, help="for each row; 54 have 108 sources")
@@ -51,7 +54,7 @@ def parse_options():
     add("--rows", nargs="+", default=[""], help="take the rows that start so, as in layers-EEG-points")
     add("--methods", nargs="+", choices=METHODS, default=["sample"])
     add("--by", nargs="+", choices=GROUPINGS, default=["row"], help="a table for each")
-    add("--plot", type=Path, help="a file for the plot of claimed against actual coverage")
+    add("--plot", type=Path, help="a file for the plot of claimed against actual probabilities")
     add("--heads", type=Path, default=Path("results/heads"), help="the folder of the lead fields")
     add("--output", type=Path, default=Path("results/localization"))
     return parser.parse_args()
@@ -90,7 +93,7 @@ def main():
     for by in options.by:
         print_table(grouped(runs, by))
     if options.plot:
-        plot_coverage(grouped(runs, "sensors"), options.plot)
+        plot_claims(grouped(runs, "sensors"), options.plot)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from scipy.spatial.distance import cdist
 FAR = 0.03  # metres; a source listed further than this from the truth is false, unless its region holds it
 NOTHING_FOUND = 0.1  # the error that a true source without a partner is charged
 CLEAR_LEVEL = 14
-CLAIMS = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 
 class Score(NamedTuple):
@@ -94,23 +93,3 @@ def print_table(groups):
             f"{np.median([answer['seconds'] for _, answer in runs]):.1f}",
         ]
         print(f"| {name} |", " | ".join(map(str, cells)), "|")
-
-
-def plot_coverage(groups, path):
-    """Draw the share of the listed sources that a region holds, against the share that it claims."""
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(figsize=(6, 4.6), layout="constrained")
-    axes.plot([50, 100], [50, 100], color="0.6", linewidth=1, label="as claimed")
-    for name, runs in groups.items():
-        least = np.array([each.least_claim for run in runs for each in score(*run)[0]])
-        least = least[np.isfinite(least)]
-        held = np.mean(least[:, None] < CLAIMS, axis=0)
-        style = "--" if "none" in name else "-"
-        axes.plot(100 * CLAIMS, 100 * held, style, marker="o", markersize=3, label=f"{name} ({len(least)})")
-    axes.set(
-        xlabel="probability that the region claims, %", ylabel="sources that it holds, %", ylim=(None, 100)
-    )
-    axes.legend(frameon=False, fontsize=8, loc="lower right", title="inversion (sources)", title_fontsize=8)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=130)

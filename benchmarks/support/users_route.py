@@ -32,7 +32,7 @@ def background(number: int) -> mne.Evoked:
 
 @functools.cache
 def whitener(number: int) -> np.ndarray:
-    """For the sources' levels: by the whole epoch, which has about as many independent samples as channels."""
+    """For the sources' levels, by the whole epoch. It has about as many independent samples as channels."""
     values, vectors = np.linalg.eigh(np.cov(background(number).data))
     kept = values > 1e-10 * values[-1]  # an ICA has emptied the other directions
     return (vectors[:, kept] / np.sqrt(values[kept] + 0.1 * values.mean())).T

@@ -91,7 +91,7 @@ class CheckedInput:
         return np.isin(self.lead.kinds or ["eeg"] * len(self.data), _ELECTRIC_KINDS)
 
     def blocks(self, locations: Ints) -> Floats:
-        """Return the whitened columns of a few locations on every rank, as (locations, components, sensors)."""
+        """Return a few locations' whitened columns on every rank, as (locations, components, sensors)."""
         lead = self.lead
         mine = (locations >= lead.owned.start) & (locations < lead.owned.stop)
         first = lead.components * (locations[mine] - lead.owned.start)

@@ -10,16 +10,18 @@ class Amounts:
     channels: float = 0.2  # a bad channel gets past the cleaning now and then
     eyes: float = 0.1  # as does a blink or a glance
     heart: float = 0.001  # averaging removes it, unless the events follow the pulse
-    muscles: float = 0.05  # averaging and filters remove most of them
+    muscles: float = 1.0  # if all courses were fast; only those that are count
     monitored: float = 0.1  # more of eyes and heart, with the course of a recorded EOG or ECG
-    background: float = 2.0  # times as many of each, which are part of the noise: it has dipoles of its own
+    muscle_hertz: float = 25.0  # their power lies above this, and that of evoked responses below
+    unknown: float = 4.0  # patterns of any shape, if the covariance has fewer samples than directions
+    background: float = 2.0  # times as many of each are part of the noise, which has dipoles of its own
 
     # How strong they are, as the squared norm of the field in units of the noise.
     faintest: float = 32.0  # noise alone reaches about this somewhere in a head
     louder: float = 0.7  # the odds of twice the amplitude: loud sources are rarer, but any size occurs
     background_energy: float = 0.2  # of such a dipole in each component, under a well-known covariance
-    background_missed: float = 6.0  # more, over the covariance's degrees of freedom: few samples miss them
-    drift: float = 30.0  # times that, in the window's mean: noise grows with the distance from the baseline
+    background_missed: float = 1.2  # more, times the window's independent samples over the covariance's
+    drift: float = 30.0  # times that, in waves too slow for the baseline: noise grows with the distance from the baseline
     background_spread: float = 0.7  # the deviation of its logarithm; a wider law would swallow sources
 
     # Where they are.

@@ -11,7 +11,14 @@ from eegmeg_fenicsx.inverse.model.courses import wavelets
 from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions, leaking
 from eegmeg_fenicsx.inverse.model.places import BrainPlaces, brain_places
 from eegmeg_fenicsx.inverse.model.regimes import regimes
-from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, Rival, single_channels
+from eegmeg_fenicsx.inverse.model.rivals import (
+    BRAIN,
+    CHANNEL,
+    UNKNOWN,
+    Rival,
+    single_channels,
+    unknown_pattern,
+)
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
@@ -83,21 +90,23 @@ def build_model(
     kept = np.sort(loudest_first[~leaking(basis, levels)[loudest_first]][:_MOST_COMPONENTS])
     # A covariance from few samples misses this share of the noise's patterns.
     missed = min(1.0, len(space.spectrum) / circumstances.noise_dof)
-    background = AMOUNTS.background_energy + AMOUNTS.background_missed / circumstances.noise_dof
-    table = regimes(basis, kept, levels, circumstances.monitors, background, 64 * energies.sum())
+    slowest = 0.5 if given.baseline is None else max(0.5, 2 * series.shape[1] / given.baseline.shape[2])
+    table = regimes(basis, kept, levels, circumstances, missed, slowest, 64 * energies.sum())
 
     rivals = [*single_channels(lead.names, len(given.data)), *circumstances.rivals]
     rivals = [rival for rival in rivals if _shows(rival, space)]
+    rivals += [unknown_pattern(len(given.data))] * bool(missed)
     fields, sizes = _rival_fields(rivals, space, places.fields.shape[1])
     kinds = np.array([BRAIN] * len(places.locations) + [rival.kind for rival in rivals])
     crude = places.errors.mean(axis=0) + AMOUNTS.artefact_error**2 * space.spectrum
     errors = np.r_[places.errors, np.outer(kinds[len(places.errors) :] != CHANNEL, crude)]
+    errors[kinds == UNKNOWN] = space.drift / len(space.drift)
     own = np.tile([lead.components, places.fields.shape[1]], (len(places.locations), 1))
     tables = Tables(
         data=data[kept],
         quiet=quiet[kept],
         brain=np.outer(levels[kept], space.brain),
-        sensors=np.outer(quiet[kept].mean(axis=1), space.sensors),
+        sensors=np.outer(quiet[kept].mean(axis=1), space.drift),
         excess=np.array([np.log(AMOUNTS.excess + missed), AMOUNTS.excess_spread, AMOUNTS.excess_tails]),
         fields=np.concatenate([places.fields, fields]),
         sizes=np.concatenate([own, sizes]).astype(np.int64),
@@ -139,5 +148,5 @@ def _rival_fields(rivals: list[Rival], space: Directions, columns: int) -> tuple
     for number, rival in enumerate(rivals):
         rows = np.r_[rival.patterns, rival.strays][:columns] @ space.whitener.T
         sizes[number] = len(rival.patterns), len(rows)
-        fields[number, : len(rows)] = rows / np.linalg.norm(rows[: len(rival.patterns)])
+        fields[number, : len(rows)] = rows / (np.linalg.norm(rows[: len(rival.patterns)]) or 1.0)
     return fields, sizes

@@ -35,6 +35,11 @@ class Directions:
         """The variances of the brain's own noise, where a typical source meets one unit of it."""
         return self.spectrum / np.sum(self.spectrum**2)
 
+    @property
+    def drift(self) -> Floats:
+        """The variances of what a baseline misses: midway between even noise and the sensors'."""
+        return np.sqrt(self.sensors) / np.sqrt(self.sensors).mean()
+
 
 def directions(given: CheckedInput) -> Directions:
     """Return them with the brain's first, and the sensors' last. Collective."""

@@ -17,6 +17,7 @@ from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 STRAYS = 9  # columns for a source that is not quite at its place: three moments, each moved three ways
 _NEIGHBOURS = 14
+_STRAIGHT = 0.4  # of a field; slopes describe a change up to this
 _MOST_ENTRIES = 2**26  # of all places' columns, 256 MiB; finer source spaces are thinned
 
 
@@ -52,7 +53,7 @@ def brain_places(
 ) -> BrainPlaces:
     """Collective."""
     lead, electric, components = given.lead, given.electric, given.lead.components
-    mixed = bool(head.skull) and electric.any() and not electric.all()
+    mixed = bool(head.skull and electric.any() and not electric.all())
     columns = components * (1 + 2 * mixed) + STRAYS
     locations = _thinned(lead.positions, roi, _MOST_ENTRIES // (columns * len(space.spectrum)))
     mine = locations[(locations >= lead.owned.start) & (locations < lead.owned.stop)] - lead.owned.start
@@ -88,6 +89,8 @@ def brain_places(
             slopes = _slopes(by_electrodes, tree.data, near).reshape(tree.n, 3, 3, -1)
             fields[:, -3:] = AMOUNTS.depth_per_skull * head.skull * np.einsum("px,pxcr->pcr", outward, slopes)
     fields *= scales[:, None, None].astype(np.float32)
+    electric_power = np.sum(fields[:, components + STRAYS :][:, :components].astype(float) ** 2, axis=1)
+    fields[:, components:] = _beyond(fields[:, components:], (blocks * scales[:, None, None]).astype(np.float32))
 
     # Each electrode's own error is sharp, so whitening makes it loud.
     readings = np.einsum("pcs,pcs->ps", raw, raw)[:, electric]
@@ -99,8 +102,10 @@ def brain_places(
     sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
     smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
     errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
+    # Near an implanted contact the field bends so fast that its slopes no longer describe it.
+    slopes = np.sum(fields[:, components : components + STRAYS].astype(float) ** 2, axis=1)
+    errors += slopes * np.clip(slopes.sum(axis=1, keepdims=True) - _STRAIGHT**2, 0, 1)
     if mixed:  # and EEG's breadth, which it can no longer pass off as depth
-        electric_power = np.sum(fields[:, -2 * components : -components].astype(float) ** 2, axis=1)
         errors += (
             AMOUNTS.breadth**2
             * np.outer(electric_power.sum(axis=1), electric_power.sum(axis=0))
@@ -139,11 +144,17 @@ def _slopes(blocks: Floats, positions: Floats, near: Ints) -> Floats:
     return (stencil @ blocks.reshape(len(near), -1)).reshape(len(near), STRAYS, -1)
 
 
+def _beyond(errors: Floats, blocks: Floats) -> Floats:
+    """Take out what a place's own columns show well. Errors that shared it would shrink the moment."""
+    ridge = (1e-3 * squared_norms(blocks) + 1e-30)[:, None, None] * np.eye(blocks.shape[1], dtype=blocks.dtype)
+    return errors - errors @ blocks.mT @ np.linalg.inv(blocks @ blocks.mT + ridge) @ blocks
+
+
 def _beside(blocks: Floats, near: Ints) -> Floats:
     """Where orientations are fixed, neighbours show the fields that lie between the locations."""
     strays = np.zeros((len(blocks), STRAYS, blocks.shape[2]))
     others = blocks[near[:, 1 : 1 + STRAYS]].reshape(len(blocks), -1, blocks.shape[2])[:, :STRAYS]
-    others = others - others @ np.linalg.pinv(blocks, rcond=1e-3) @ blocks
+    others = _beyond(others, blocks)
     # Beside an implanted contact, a neighbour's field may dwarf the place's own.
     own, theirs = np.sqrt(squared_norms(blocks))[:, None], np.linalg.norm(others, axis=2)
     limited = others * (own / np.maximum(theirs, own + 1e-300))[:, :, None]

@@ -1,6 +1,5 @@
 """The prior of the courses, as a table: each row is one kind of course at one strength."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,15 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import Wavelets, shapes
-from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, EYES, KIND_NAMES, MUSCLE
+from eegmeg_fenicsx.inverse.model.rivals import (
+    BRAIN,
+    CHANNEL,
+    EYES,
+    KIND_NAMES,
+    MUSCLE,
+    UNKNOWN,
+    Circumstances,
+)
 
 _STRENGTHS = 4.0 ** np.arange(30)  # each has twice the amplitude of the one before
 
@@ -34,8 +41,9 @@ def regimes(
     basis: Wavelets,
     kept: Ints,
     levels: Floats,
-    monitors: Mapping[int, Floats],
-    background: float,
+    circumstances: Circumstances,
+    missed: float,
+    slowest: float,
     loudest: float,
 ) -> Regimes:
     """Tabulate the prior.
@@ -44,17 +52,19 @@ def regimes(
         basis: All components of the window.
         kept: Those that the model holds.
         levels: The noise that a typical source meets in each component.
-        monitors: As in `Circumstances`.
-        background: The typical energy of a dipole of the noise, in one component.
+        circumstances: Of the recording.
+        missed: The share of the noise's patterns that the covariance has missed.
+        slowest: The slowest wave that the baseline shows, in half-cycles over the window.
         loudest: An energy far beyond the data's. Rows above it could not be drawn, and are left out.
     """
-    counts = np.array([AMOUNTS.sources, AMOUNTS.channels, AMOUNTS.eyes, AMOUNTS.heart, AMOUNTS.muscles])
+    counts = np.array([AMOUNTS.sources, AMOUNTS.channels, AMOUNTS.eyes, AMOUNTS.heart, AMOUNTS.muscles, 0])
     profiles, chances = shapes(basis)
     rates = np.outer(counts, chances)
-    rates[MUSCLE] = 0
-    rough = 1e-3 + (basis.cycles / len(levels)) ** 2
-    profiles, rates = np.r_[profiles, [rough]], np.c_[rates, counts * (np.arange(len(counts)) == MUSCLE)]
-    for kind, channels in monitors.items():
+    passed = levels**2 / (levels**2 + (10 * AMOUNTS.least_level) ** 2)  # the rest, a filter has taken
+    if circumstances.rate is not None:
+        hertz, shown = basis.cycles / (2 * len(levels)) * circumstances.rate, profiles * passed / levels
+        rates[MUSCLE] *= (shown @ (hertz > AMOUNTS.muscle_hertz) / shown.sum(axis=1)) ** 4
+    for kind, channels in circumstances.monitors.items():
         own = [(basis.vectors @ channel) ** 2 for channel in channels if channel.any()]
         if own:
             share = (np.arange(len(KIND_NAMES)) == kind) * AMOUNTS.monitored / len(own)
@@ -68,17 +78,19 @@ def regimes(
     odds = (1 - AMOUNTS.louder) * AMOUNTS.louder ** np.arange(len(strengths))
     rows = [(np.outer(strengths, p), np.outer(r, odds)) for p, r in zip(profiles, rates.T, strict=True)]
     signals = len(rows) * len(strengths)
+    for (_, row), chance in zip(rows, chances, strict=False):
+        row[UNKNOWN, :3] = AMOUNTS.unknown * missed * chance * odds[:3]  # louder ones are a misfit
 
-    # The noise's dipoles have its spectrum, or they drift. A filter leaves nothing of them.
+    # The noise's dipoles have its spectrum, or they drift.
     octaves = np.arange(-1, 2)
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
     counts = AMOUNTS.background * counts * np.isin(np.arange(len(counts)), (BRAIN, CHANNEL, EYES))
-    passed = levels**3 / (levels**2 + (10 * AMOUNTS.least_level) ** 2)
-    spectra = (
-        [passed, AMOUNTS.drift * levels / (1 + (2 * basis.cycles) ** 4)] if len(levels) > 1 else [levels]
+    spectra = [passed * levels, AMOUNTS.drift * levels / (1 + (basis.cycles / slowest) ** 4)][: len(levels)]
+    typical = (
+        AMOUNTS.background_energy + AMOUNTS.background_missed * max(5, passed.sum()) / circumstances.noise_dof
     )
+    energies = typical * 4.0**octaves
     for spectrum in spectra:
-        energies = background * 4.0**octaves
         rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))
     variances = np.concatenate([row[0] for row in rows])[:, kept]
     return Regimes(

@@ -7,8 +7,8 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
 
-BRAIN, CHANNEL, EYES, HEART, MUSCLE = range(5)
-KIND_NAMES = ("brain", "channel", "eyes", "heart", "muscle")
+BRAIN, CHANNEL, EYES, HEART, MUSCLE, UNKNOWN = range(6)
+KIND_NAMES = ("brain", "channel", "eyes", "heart", "muscle", "unknown")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,18 @@ class Circumstances:
         rivals: The artefacts whose fields follow from the sensors' places.
         monitors: For a kind of artefact, the window of the channels that record it, (channels, times).
         noise_dof: The independent samples behind the noise covariance.
+        rate: Of the samples, in Hz, if they follow each other in time.
     """
 
     rivals: tuple[Rival, ...] = ()
     monitors: Mapping[int, Floats] = field(default_factory=dict)
     noise_dof: float = np.inf
+    rate: float | None = None
+
+
+def unknown_pattern(sensors: int) -> Rival:
+    """A pattern of the noise that the covariance has missed. It is all error, and is never reported."""
+    return Rival(UNKNOWN, np.zeros((1, sensors)), np.zeros((0, sensors)))
 
 
 def single_channels(names: tuple[str, ...] | None, sensors: int) -> list[Rival]:

@@ -28,7 +28,7 @@ class Calibration:
 
 
 def calibrate(findings: Findings, keep_noise: bool = False) -> Calibration:
-    """Collective. With `keep_noise`, the problem has the given noise and every sample, and the head's errors."""
+    """With `keep_noise`, the given noise and all samples stay, and gain the head's errors. Collective."""
     model, members = findings.model, findings.members
     own, times = model.given.lead.components, model.series.shape[1]
     typical = [typical_member(members, chosen) for chosen in findings.labels]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,7 +11,7 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model
-from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES
+from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES, UNKNOWN
 from eegmeg_fenicsx.inverse.peaks import source_radius
 from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
 from eegmeg_fenicsx.inverse.posterior.regions import placed_source
@@ -64,7 +65,7 @@ class Members:
 def members_of(model: Model, history: History) -> Members:
     tables, count = model.tables, history.log_likelihood.size
     places, regimes, energies, weights, courses = (
-        each.reshape(count, *each.shape[2:]) for each in history[:5]
+        np.reshape(each, (count, *np.shape(each)[2:])) for each in cast(Any, history[:5])
     )
     kinds, present = tables.kinds[places], places >= 0
     even, brain, sensors = history.excess.sum(axis=0)[:, :, None] / count
@@ -76,7 +77,7 @@ def members_of(model: Model, history: History) -> Members:
         weights,
         courses,
         present & (kinds == BRAIN) & ~tables.is_background[regimes],
-        present & (kinds != BRAIN) & ~tables.is_background[regimes],
+        present & (kinds != BRAIN) & (kinds != UNKNOWN) & (~tables.is_background[regimes] | (energies > AMOUNTS.faintest)),
         (1 + even) * tables.quiet + brain * tables.brain + sensors * tables.sensors,
         history.rest.sum(axis=0) / count,
     )
@@ -91,7 +92,9 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
     positions = members.model.given.lead.positions[places.locations]
     order = np.argsort(-amplitudes, axis=1, kind="stable")
     where, sizes = (np.take_along_axis(each, order, axis=1) for each in (members.places, amplitudes))
-    points, heads = merge_neighbours(positions[where * (sizes > 0)], sizes, source_radius(KDTree(positions)))
+    points, heads = merge_neighbours(
+        positions[where * (sizes > 0)], sizes.astype(float), source_radius(KDTree(positions))
+    )
     heads = np.take_along_axis(heads, np.argsort(order, axis=1), axis=1)
     labels = [members.is_source & (heads == each[:, None]) for each in label_sources(points, places.step).T]
     labels.sort(key=lambda chosen: -np.median((members.energies * chosen).sum(axis=1)))
@@ -104,7 +107,7 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
 
 
 def _joined_patches(members: Members, labels: list[Bools], positions: Floats) -> list[Bools]:
-    """Dipoles in step with a stronger one are its own: nearby as a bent patch, and if faint as the head's error."""
+    """A dipole in step with a stronger one is a part of its patch if near, and its error if faint."""
     groups: list[tuple[Floats, Floats, Bools]] = []
     for chosen in labels:
         centre, course = (
@@ -128,8 +131,9 @@ def _joined_patches(members: Members, labels: list[Bools], positions: Floats) ->
 def supposed(members: Members) -> tuple[Bools, float]:
     """Return the members that show where a source would be, where none is likely, and its probability."""
     in_brain = (members.places >= 0) & (members.model.tables.kinds[members.places] == BRAIN)
-    probability = float(members.is_source.any(axis=1).mean())
-    return members.strongest(members.is_source if probability else in_brain), probability
+    # A dipole that stands out is the best guess even where the noise may have made it.
+    shown = members.is_source | (in_brain & (members.energies > AMOUNTS.faintest))
+    return members.strongest(shown if shown.any() else in_brain), float(members.is_source.any(axis=1).mean())
 
 
 def source_of(members: Members, chosen: Bools) -> Source:

@@ -21,7 +21,7 @@ def unseen_deviations(model: Model, centre: Floats) -> dict[str, float]:
 
 
 def mover_of(model: Model, place: int, weights: Floats, noise: Floats) -> Floats:
-    """Linearize a source's field in its place. Return the matrix from its pattern's error to that of place."""
+    """Return the matrix from an error of a source's pattern to that of its place, to first order."""
     places, own = model.places, len(weights)
     fields, positions = places.fields[place].astype(float), model.given.lead.positions[places.locations]
     if own == 3:
@@ -34,14 +34,15 @@ def mover_of(model: Model, place: int, weights: Floats, noise: Floats) -> Floats
         slopes = np.linalg.pinv(positions[near] - positions[place], rcond=0.1) @ changes
     rows = np.r_[slopes, fields[:own]]
     weighted = rows / (noise + places.errors[place])
-    units = 1 / (np.linalg.norm(rows / np.sqrt(noise + places.errors[place]), axis=1) + 1e-300)
+    norms = np.linalg.norm(rows / np.sqrt(noise + places.errors[place]), axis=1)
+    units = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 1e-100)
     inverse = np.linalg.pinv(units[:, None] * weighted @ rows.T * units, rcond=1e-9, hermitian=True)
     return (units[:, None] * inverse * units @ weighted)[:3]
 
 
 def pattern_noise(course: Floats, variances: Floats) -> Floats:
     """Return the variance with which a pattern of this course is known, in each direction."""
-    return 1 / (course**2 @ (1 / variances) + 1e-300)
+    return 1 / (course**2 @ (1 / variances) + 1e-30)
 
 
 def widths(

@@ -144,7 +144,7 @@ class Recording:
         if len(indices) > 1:
             notes.append(f"; it pools {listed([labels[index] for index in indices])}")
         log.info(
-            f"Condition '{label}' of {self.path}: {average.nave} trial{'' if average.nave == 1 else 's'}, from "
+            f"Condition '{label}' of {self.path}: {average.nave} trial{'s' * int(average.nave != 1)}, from "
             f"{1e3 * average.times[0]:.0f} to {1e3 * average.times[-1]:.0f} ms{''.join(notes)}."
         )
         return Condition(name, label, average, trials, self.raw)

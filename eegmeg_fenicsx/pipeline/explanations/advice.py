@@ -20,7 +20,7 @@ def advice_for(result: Result, prepared: Prepared) -> list[str]:
     if (level := result.settings["noise_level"]) > _LOUD:
         advice.append(
             f"The window holds {level:.0f} times the noise that was expected, or activity that is not focal. "
-            "A high-pass filter or a window nearer the baseline lessens drift, and the map shows wide activity."
+            "A high-pass filter or a window nearer the baseline lessens drift. The map shows wide activity."
         )
     if prepared.band is None and prepared.window[1] - prepared.window[0] > _LONG_WINDOW:
         advice.append("If you know when the response peaks, try a window around that time.")

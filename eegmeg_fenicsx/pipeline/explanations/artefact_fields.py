@@ -16,7 +16,7 @@ _CENTRE = np.array([0.0, 0.015, 0.04])
 _SCALP = 0.33  # S/m
 _MOVE = 0.012  # metres by which an artefact's place is in doubt
 _UNEVEN = 0.3  # how much the two eyes differ, and electric from magnetic fields
-_MUSCLE_DEPTH = 0.012  # metres below an electrode, which stands for the breadth of a muscle too
+_MUSCLE_DEPTHS = (0.012, 0.035)  # metres below an electrode; a broad muscle's field is like a deeper dipole's
 
 
 def circumstances_of(prepared: Prepared) -> Circumstances:
@@ -35,12 +35,17 @@ def circumstances_of(prepared: Prepared) -> Circumstances:
     rivals.append(Rival(HEART, heart, np.concatenate([*moved, _UNEVEN * heart * sensors.electric])))
     for row in sensors.over_muscles():
         outward = sensors.places[row] - _CENTRE
-        fields = sensors.fields(sensors.places[row] - _MUSCLE_DEPTH * outward / np.linalg.norm(outward))
-        rivals.append(Rival(MUSCLE, fields, fields[:0], prepared.whole.ch_names[row]))
+        for depth in _MUSCLE_DEPTHS:
+            place = sensors.places[row] - depth * outward / np.linalg.norm(outward)
+            fields = sensors.fields(place)
+            moved = np.concatenate(
+                [(sensors.fields(place + m / 2) - sensors.fields(place - m / 2)) / 2 for m in moves]
+            )
+            rivals.append(Rival(MUSCLE, fields, moved, prepared.whole.ch_names[row]))
     monitors = {{"eyes": EYES, "heart": HEART}[organ]: each for organ, each in prepared.monitors.items()}
-    return Circumstances(
-        tuple(rival for rival in rivals if rival.patterns.any()), monitors, prepared.noise_dof
-    )
+    rate = prepared.whole.info["sfreq"] if prepared.band is None else None
+    shown = tuple(rival for rival in rivals if rival.patterns.any())
+    return Circumstances(shown, monitors, prepared.noise_dof, rate)
 
 
 class _Sensors:

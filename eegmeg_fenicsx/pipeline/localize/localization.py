@@ -107,6 +107,8 @@ class Localization:
         facts = [] if source.probability is None else [f"probability {source.probability:.2f}"]
         moment = f"{1e9 * source.moment:.1f} nA·m"
         facts.append(f"{moment} rms" if source.time is None else f"{moment} at {1e3 * source.time:.0f} ms")
+        if source.power_ratio is not None:
+            facts.append(f"its power {'rises' if source.power_ratio > 1 else 'falls'}")
         if source.active is not None:
             facts.append("active from {:.0f} to {:.0f} ms".format(*(1e3 * time for time in source.active)))
         if source.label_distance is not None and source.label_distance > ATLAS_VOXEL:

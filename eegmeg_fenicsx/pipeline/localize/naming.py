@@ -37,6 +37,7 @@ class Finding(Place):
         time: The time of that moment, in seconds. A rhythm has none.
         course: Its moment over the whole epoch, with the 90% band.
         active: When it starts and ends within the window, in seconds. A rhythm has none.
+        power_ratio: For a difference of two conditions' rhythms, above 1 for a rise and below 1 for a fall.
     """
 
     position: Floats
@@ -47,6 +48,7 @@ class Finding(Place):
     time: float | None
     course: Course
     active: Span | None = None
+    power_ratio: float | None = None
 
     def __repr__(self) -> str:
         return f"<Finding: {self}>"
@@ -85,6 +87,7 @@ def findings_of(result: Result, prepared: Prepared, atlas: Atlas | None) -> list
             time=time,
             course=course,
             active=active,
+            power_ratio=prepared.power_ratio_at(position),
         )
         findings.append(finding)
     return findings

@@ -79,6 +79,7 @@ def describe_data(prepared: Prepared) -> dict[str, Any]:
         "baseline_ms": _milliseconds(prepared.baseline),
         "band_hz": prepared.band,
         "trials": int(prepared.trials),
+        "steps": list(prepared.steps),
         "noise": prepared.noise_origin,
         "bad_channels": prepared.bads,
         "channel_count": len(prepared.data),
@@ -96,6 +97,7 @@ def _describe_finding(finding: Finding) -> dict[str, Any]:
         "areas": [{"label": name, "probability": share} for name, share in finding.areas.items()],
         "moment_nAm": 1e9 * finding.moment,
         "time_ms": None if finding.time is None else 1e3 * finding.time,
+        "power_ratio": finding.power_ratio,
         "active_ms": _milliseconds(finding.active),
     }
 

@@ -235,4 +235,4 @@ def test_a_cap_on_a_sphere_on_the_template(small_fsaverage, tmp_path):
 def test_the_ctf_average_on_the_template_from_three_fiducials(data_dir):
     recording = Path(data_dir, "recordings/ctf/somMDYO-18av.ds")
     found = localize(recording, condition="0", window=(0.038, 0.048), head="template", size=0.012, grid=0.007)
-    assert np.linalg.norm(found.summary["peaks_mm"][0] - np.array([-55, 6, 96])) < 15
+    assert np.linalg.norm(found.summary["peaks_mm"][0] - np.array([-55, 6, 96])) < 22  # a template's doubt

@@ -155,7 +155,7 @@ def test_noise_alone_offers_no_finding_anywhere(person, tmp_path):
     assert written["peaks"] == written["peaks_mm"] == table(tmp_path / "peaks.csv") == []
     assert written["estimate"]["peaks_mm"] == written["posterior"]["sources"] == []
     assert "No source stands out" in str(found)
-    assert "MNI" not in str(found)
+    assert all(line.startswith("If there is") for line in str(found).splitlines() if "MNI" in line)
 
 
 def test_epochs_alone_give_the_noise_the_offset_and_the_window(person):

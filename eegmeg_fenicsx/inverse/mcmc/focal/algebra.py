@@ -12,9 +12,10 @@ from eegmeg_fenicsx.core.kernels import compiled
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp"}, "error_model": "numpy"}
 entry = compiled(**_OPTIONS)
 # Only other kernels may call these. A way in from Python would take longer to compile than they do.
-kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel = numba.njit(**_INNER)
 # For those that make no arrays, and so need not count references.
-light = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)
+light = numba.njit(**_INNER | {"_nrt": False})
 
 
 @light

@@ -115,7 +115,7 @@ def _birth_odds(
 def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.random.Generator) -> None:
     known, systems, rights, means = False, np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0))
     for _ in range(attempts):
-        count, is_birth = state.count[0], rng.random() < 0.5
+        count, is_birth = state.members[0], rng.random() < 0.5
         last = count if is_birth else count - 1
         if not 0 <= last < len(state.places):
             continue
@@ -144,7 +144,7 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
         odds, shares = _birth_odds(tables, state, last, systems, rights, narrowing)
         accepted = counted(state, BIRTH if is_birth else DEATH, accepts(odds if is_birth else -odds, rng))
         if accepted:
-            state.count[0] = last + is_birth
+            state.members[0] = last + is_birth
             state.regimes[last] = choose(shares, rng)
         known = accepted != is_birth
 
@@ -178,7 +178,7 @@ def _split_side(tables: Tables, state: State, last: int) -> tuple[float, float, 
 @kernel
 def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> None:
     """Part a pattern a into a₁ + t·a₂, drawn from their priors given that sum, or join two so."""
-    count, is_split = state.count[0], rng.random() < 0.5
+    count, is_split = state.members[0], rng.random() < 0.5
     last = count if is_split else count - 1
     if not 1 <= last < len(state.places):
         return
@@ -224,7 +224,7 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         copy(state.patterns[kept], old_pattern, len(old_pattern))
         copy(state.weights[kept], old_weights, len(old_weights))
         return
-    state.count[0], state.places[kept] = last + is_split, new_place
+    state.members[0], state.places[kept] = last + is_split, new_place
     if is_split:
         _, factors, solved = integrate_courses(tables, state, last)
         seen = sighting(tables, state, factors, solved, state.patterns[last])

@@ -110,7 +110,7 @@ def update_regime(tables: Tables, state: State, member: int, rng: np.random.Gene
 @kernel
 def draw_courses(tables: Tables, state: State, rng: np.random.Generator) -> None:
     """Draw all courses together, and work out the residual afresh."""
-    count = state.count[0]
+    count = state.members[0]
     _, systems, rights = integrate_courses(tables, state, count)
     for c in range(len(tables.data)):
         draw(systems[c], rights[c], count, rng)

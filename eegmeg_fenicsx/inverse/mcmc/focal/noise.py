@@ -22,7 +22,7 @@ def _fit(tables: Tables, state: State, c: int, logs: Floats, courses: float, wor
     for r in range(len(work)):
         work[r] = even * tables.quiet[c, r] + brain * tables.brain[c, r] + sensors * tables.sensors[c, r]
         misfit += state.residual[c, r] ** 2 / work[r]
-    return -0.5 * (misfit + log_product(work) + courses / even + state.count[0] * np.log(even))
+    return -0.5 * (misfit + log_product(work) + courses / even + state.members[0] * np.log(even))
 
 
 @light
@@ -40,7 +40,7 @@ def update_noise(tables: Tables, state: State, rng: np.random.Generator) -> None
     components, work, logs = len(tables.data), np.empty(tables.data.shape[1]), np.empty(NOISES)
     courses, fits, moved = np.zeros(components), np.empty(components), np.empty(components)
     for c in range(components):
-        for member in range(state.count[0]):
+        for member in range(state.members[0]):
             courses[c] += state.courses[member, c] ** 2 / tables.variances[c, state.regimes[member]]
         logs[0], logs[1], logs[2] = state.excess[0, c], state.excess[1, c], state.excess[2, c]
         fits[c] = _fit(tables, state, c, logs, courses[c], work)

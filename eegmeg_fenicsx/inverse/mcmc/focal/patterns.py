@@ -108,7 +108,7 @@ def add_field(state: State, member: int, sign: float) -> None:
 @kernel
 def _partner(state: State, member: int, rng: np.random.Generator) -> int:
     """Pick a member whose course is like this one's, since their patterns trade off. Else −1."""
-    count, own = state.count[0], state.courses[member]
+    count, own = state.members[0], state.courses[member]
     weights, likeness = np.empty(len(own)), np.empty(count)
     for c in range(len(own)):
         weights[c] = state.precisions[c, 0]
@@ -256,12 +256,12 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
         state.patterns[member],
         state.courses[member],
     )
-    if state.count[0] < 2 or not errors[0]:
+    if state.members[0] < 2 or not errors[0]:
         return
     system, right, theirs = np.empty((columns, columns)), np.empty(columns), np.empty(columns)
     weighted, inverses = np.empty(len(pattern)), np.empty(len(course))
     size = pattern_prior(tables, place, NOBODY, 0.0, pattern, system, right)[1]
-    for other in range(state.count[0]):
+    for other in range(state.members[0]):
         if other == member:
             continue
         for r in range(len(weighted)):

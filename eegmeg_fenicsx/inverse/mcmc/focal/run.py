@@ -62,6 +62,8 @@ def run_model(
         for number, arrays in enumerate(zip(*histories, strict=True))
     ]
     rates = {
-        move: float(yes / tried) for move, (tried, yes) in zip(MOVES, sum(tallies), strict=True) if tried
+        move: float(yes / tried)
+        for move, (tried, yes) in zip(MOVES, np.sum(tallies, axis=0), strict=True)
+        if tried
     }
     return Draws(History(*stacked), rates)

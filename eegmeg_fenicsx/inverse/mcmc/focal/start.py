@@ -8,6 +8,7 @@ from scipy.special import softmax
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.mcmc.focal.state import State, empty_state
 from eegmeg_fenicsx.inverse.model.build import Tables
+from eegmeg_fenicsx.inverse.model.rivals import UNKNOWN
 
 _MOST_FITTED = 10
 _MOST_COURSES = 8
@@ -26,7 +27,9 @@ class Scanner:
         self._grams = np.ascontiguousarray((self.blocks @ self.blocks.mT).transpose(1, 2, 0))
         self._sizes = tables.sizes[:, 0]
         with np.errstate(divide="ignore"):
-            self.prior = np.log(tables.chances * tables.rates.sum(axis=1)[tables.kinds])
+            self.prior = np.log(
+                tables.chances * tables.rates.sum(axis=1)[tables.kinds] * self.blocks.any(axis=(1, 2))
+            )
 
     def span(self, places: list[int]) -> Floats:
         """Return orthonormal rows for the fields that these places can give."""
@@ -75,14 +78,16 @@ class Start:
     places: list[int]
     weights: Floats
     excess: Floats
+    brain: float
     hints: Floats
 
     def state(self, tables: Tables) -> State:
         state, count = empty_state(tables), len(self.places)
-        state.count[0], state.places[:count] = count, self.places
+        state.members[0], state.places[:count] = count, self.places
         state.weights[:count, : self.weights.shape[1]] = self.weights
         state.patterns[:count] = np.einsum("mi,mir->mr", state.weights[:count], tables.fields[self.places])
         state.excess[0], state.common[0] = self.excess, np.median(self.excess)
+        state.excess[1] = state.common[1] = self.brain
         state.hints[1:] = np.cumsum(self.hints)
         # The first shape is white, and its loudest regime holds no course back.
         state.regimes[:] = np.flatnonzero(tables.shapes == 0)[-1]
@@ -116,7 +121,11 @@ def greedy_start(tables: Tables) -> Start:
     span = scanner.span(places)
     left = data - (data / scanner.deviations) @ span.T @ span * scanner.deviations
     excess = np.log(np.maximum(np.mean(left**2 / quiet, axis=1) - 1, np.exp(tables.excess[0])))
-    return Start(places, weights, excess, prior + hints[0] + np.mean(hints, axis=0))
+    prior[tables.kinds == UNKNOWN] = 1.0  # no scan can find it, and members reach it only by a jump
+    # Most components of a window hold only noise. If it is the brain's, the fit has taken it for sources.
+    by_brain = np.sum(data**2 - quiet, axis=1) / tables.brain.sum(axis=1)
+    brain = max(np.quantile(by_brain, 0.3) * (len(data) > 3), np.exp(tables.excess[0]))
+    return Start(places, weights, excess, float(np.log(brain)), prior + hints[0] + np.mean(hints, axis=0))
 
 
 def offer_more(tables: Tables, state: State) -> None:

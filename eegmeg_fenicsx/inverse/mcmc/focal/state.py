@@ -8,7 +8,7 @@ from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.inverse.mcmc.focal.algebra import below, kernel, light
 from eegmeg_fenicsx.inverse.model.build import Tables
 
-MOST_MEMBERS = 20
+MOST_MEMBERS = 24
 NOISES = 3  # kinds of further noise: like the baseline's, the brain's and the sensors'
 MOVES = ("step", "jump", "birth", "death", "split", "merge")
 # Numba would compile a kernel again for each plain int.
@@ -17,9 +17,9 @@ NOBODY = np.int64(-1)
 
 
 class State(NamedTuple):
-    """Members fill the first `count[0]` rows."""
+    """Members fill the first `members[0]` rows."""
 
-    count: Ints
+    members: Ints
     places: Ints
     regimes: Ints
     weights: Floats  # w, (members, columns)
@@ -50,7 +50,7 @@ class History(NamedTuple):
 def empty_state(tables: Tables) -> State:
     (components, directions), columns = tables.data.shape, tables.fields.shape[1]
     return State(
-        count=np.zeros(1, np.int64),
+        members=np.zeros(1, np.int64),
         places=np.zeros(MOST_MEMBERS, np.int64),
         regimes=np.zeros(MOST_MEMBERS, np.int64),
         weights=np.zeros((MOST_MEMBERS, columns)),

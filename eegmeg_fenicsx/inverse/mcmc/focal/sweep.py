@@ -34,9 +34,9 @@ def advance(
         births_and_deaths(tables, state, 4, rng)
         split_or_merge(tables, state, rng)
         draw_courses(tables, state, rng)
-        for member in range(state.count[0]):  # an order that told their ages would bias the scan
+        for member in range(state.members[0]):  # an order that told their ages would bias the scan
             swap(state, member, below(member + 1, rng))
-        for member in range(state.count[0]):
+        for member in range(state.members[0]):
             shear(tables, state, member, rng)
             update_pattern(tables, state, member, rng)
             update_regime(tables, state, member, rng)
@@ -52,7 +52,7 @@ def _keep(tables: Tables, state: State, history: History, number: int) -> None:
         history.log_likelihood[number] += 0.5 * (log_product(state.precisions[c]) - misfit)
         for part in range(len(state.excess)):
             history.excess[part, c] += np.exp(state.excess[part, c])
-    for member in range(state.count[0]):
+    for member in range(state.members[0]):
         place, regime, pattern = state.places[member], state.regimes[member], state.patterns[member]
         history.places[number, member], history.regimes[number, member] = place, regime
         for i in range(tables.sizes[place, 0]):

@@ -1,0 +1,108 @@
+"""EEG as researchers bring it: short baselines, artefacts, and responses that are hard to place."""
+
+import mne
+import numpy as np
+import pytest
+from scipy.signal import butter, sosfiltfilt
+
+import eegmeg_fenicsx as em
+
+RATE, WINDOW, GRID = 500, (0.075, 0.125), 0.012
+TIMES = np.arange(-100, 101) / RATE
+
+
+@pytest.fixture(scope="module")
+def cap(data_dir):
+    """The 64 electrodes of the N400 recordings on the template."""
+    names = mne.io.read_info(data_dir / "recordings/n400/sub-01-ave.fif")["ch_names"]
+    info = mne.create_info(names, RATE, "eeg").set_montage("colin27_1005")
+    head, trans = em.fit_template(info)
+    return info, em.make_forward(info, trans, GRID, head)
+
+
+def background(forward, seed, cutoff=40):
+    """About 0.5 µV from all over the brain, and a third as much from each electrode."""
+    rng, gain = np.random.default_rng(seed), forward["sol"]["data"]
+    brain = gain @ rng.standard_normal((gain.shape[1], 3 * len(TIMES)))
+    noise = brain / brain.std() + rng.standard_normal(brain.shape) / 3
+    noise = sosfiltfilt(butter(4, cutoff, fs=RATE, output="sos"), noise)[:, len(TIMES) : -len(TIMES)]
+    return 0.5e-6 * noise / noise.std()
+
+
+def response(forward):
+    location = np.linalg.norm(forward["source_rr"] - [-0.045, 0.01, 0.07], axis=1).argmin()
+    field = forward["sol"]["data"][:, 3 * location : 3 * location + 3] @ [0, 0.6, 0.8]
+    field = field - field.mean()
+    course = np.exp(-0.5 * ((TIMES - 0.1) / 0.012) ** 2)
+    return forward["source_rr"][location], 8e-6 * np.outer(field / np.abs(field).max(), course)
+
+
+def localized(cap, data, start=TIMES[0], **options):
+    evoked = mne.EvokedArray(data, cap[0], TIMES[0], nave=60).crop(start)
+    return em.localize(evoked, lead_field=cap[1], window=WINDOW, **options)
+
+
+def test_noise_after_a_short_baseline_seldom_lists_a_source(cap):
+    runs = [localized(cap, background(cap[1], n), (-0.05, -0.1, -0.2)[n % 3]) for n in range(9)]
+    assert sum(bool(found.sources) for found in runs) <= 1
+    found = next(found for found in runs if not found.sources)
+    assert "If there is a source" in str(found)
+    assert "independent samples" in " ".join(found.summary["advice"])
+    assert sum(found.summary["leading"]["sides"].values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("fault", ["pop", "reversed"])
+def test_a_bad_electrode_is_named_and_the_source_stays(cap, fault):
+    place, signal = response(cap[1])
+    data = signal + background(cap[1], 0)
+    row = cap[0].ch_names.index("P4") if fault == "pop" else np.abs(signal).max(axis=1).argmax()
+    data[row] += 5e-6 * (TIMES > 0.06) * np.exp(-(TIMES - 0.06) / 0.1) if fault == "pop" else -2 * data[row]
+    found = localized(cap, data, sample=True, draws=200)
+    (source,) = found.sources
+    assert np.linalg.norm(source.position - place) < 0.02
+    assert cap[0].ch_names[row] in str([found.summary["artefacts"], found.warnings])
+
+
+def test_a_source_has_one_moment_and_its_span(cap):
+    found = localized(cap, response(cap[1])[1] + background(cap[1], 1), sample=True, draws=200)
+    (source,), (sampled,) = found.sources, found.posterior.sources
+    inside = (found.times >= WINDOW[0]) & (found.times <= WINDOW[1])
+    assert source.moment == pytest.approx(np.abs(source.course.amplitude[inside]).max())
+    assert source.moment == pytest.approx(np.linalg.norm(sampled.moment, axis=0).max(), rel=0.01)
+    np.testing.assert_allclose(found.summary["peaks"][0]["active_ms"], [83, 117], atol=6)
+    assert found.summary["leading"]["sides"]["left"] > 0.95
+    assert source.label == next(iter(source.areas))
+
+
+def test_real_blinks_are_the_eyes(data_dir):
+    folder = data_dir / "recordings/eeglab"
+    raw = mne.io.read_raw(folder / "test_raw.set", preload=True)
+    names = [
+        line.split()[-1] for line in (folder / "test_chans.locs").read_text().splitlines() if line.strip()
+    ]
+    info = mne.create_info(names, raw.info["sfreq"], ["eog" if "EOG" in name else "eeg" for name in names])
+    raw = mne.io.RawArray(raw.get_data(), info).set_montage("colin27_1005", match_case=False).filter(0.5, 30)
+    events = mne.preprocessing.find_eog_events(raw, ch_name="FPz", thresh=1e-4)
+    evoked = mne.Epochs(raw, events, tmin=-0.8, tmax=0.3, baseline=(-0.8, -0.3)).average(picks="all")
+    found = em.localize(evoked, baseline=(-0.8, -0.3), window=(-0.03, 0.03), grid=GRID)
+    assert found.summary["artefacts"][0]["kind"] == "eyes" and "the eyes" in str(found)
+    assert not any(source.mni[1] > 0 for source in found.sources)
+
+
+def test_a_real_p3_has_a_source_or_a_leading_place(data_dir, tmp_path):
+    path = sorted((data_dir / "recordings/erp_core").glob("*.fif"))[0]
+    found = em.localize(mne.read_evokeds(path, 0), window=(0.3, 0.5), grid=GRID, output=tmp_path)
+    leading = found.summary["leading"]
+    assert 0.5 < sum(leading["lobes"].values()) < 1.001 and len(leading["mni_mm"]) == 3
+    assert bool(found.sources) != bool(found.summary["advice"])
+    stored = em.read_result(tmp_path / "estimate.h5")
+    assert stored.artefacts == found.estimate.artefacts
+    np.testing.assert_array_equal(stored.leading.draws, found.estimate.leading.draws)
+
+
+def test_a_real_seizure_of_five_components_leads_to_its_resection(data_dir):
+    folder = data_dir / "recordings/epilepsy"
+    options = {"positions": folder / "electrodes.xyz", "band": (1.5, 3.5), "sample": True, "grid": GRID}
+    leading = em.localize(folder / "seizure_raw.fif", **options).summary["leading"]
+    resection = np.loadtxt(folder / "seizure_resection_mni.csv", delimiter=",", skiprows=1)
+    assert np.linalg.norm(resection - leading["mni_mm"], axis=1).min() < 20
