@@ -72,8 +72,8 @@ def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directio
     """Return the noise's variance in each (component, direction), before the window is seen.
 
     Each band's wavelet slides along the baseline, which is (stretches, sensors, samples). The variances
-    that it meets are fitted by noise like the covariance's, the brain's and the sensors'. Without a baseline, or with
-    a flat one, the noise is white in time.
+    that it meets are fitted by noise like the covariance's, the brain's and the sensors'.
+    Without a baseline, or with a flat one, the noise is white in time.
     """
     variances = np.ones((len(basis.vectors), len(space.spectrum)))
     if baseline is None or not baseline.any():

@@ -17,7 +17,6 @@ from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 STRAYS = 9  # columns for a source that is not quite at its place: three moments, each moved three ways
 _NEIGHBOURS = 14
-_STRAIGHT = 0.4  # of a field; slopes describe a change up to this
 _MOST_ENTRIES = 2**26  # of all places' columns, 256 MiB; finer source spaces are thinned
 
 
@@ -90,7 +89,9 @@ def brain_places(
             fields[:, -3:] = AMOUNTS.depth_per_skull * head.skull * np.einsum("px,pxcr->pcr", outward, slopes)
     fields *= scales[:, None, None].astype(np.float32)
     electric_power = np.sum(fields[:, components + STRAYS :][:, :components].astype(float) ** 2, axis=1)
-    fields[:, components:] = _beyond(fields[:, components:], (blocks * scales[:, None, None]).astype(np.float32))
+    fields[:, components:] = _beyond(
+        fields[:, components:], (blocks * scales[:, None, None]).astype(np.float32)
+    )
 
     # Each electrode's own error is sharp, so whitening makes it loud.
     readings = np.einsum("pcs,pcs->ps", raw, raw)[:, electric]
@@ -98,13 +99,13 @@ def brain_places(
     relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
     typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
     readings = readings / 2 + typical * variances  # where a field crosses zero, it is steep too
+    # Inside the head, a contact also feels the tissue around it, in full.
+    implanted = np.array(lead.kinds or ["eeg"] * len(electric))[electric] != "eeg"
+    readings *= (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
     sharp = concatenated(lead.comm, readings @ space.whitener[:, electric].T ** 2)
-    sharp *= (AMOUNTS.steepness * head.electrode * scales[:, None]) ** 2
+    sharp *= scales[:, None] ** 2
     smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
     errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
-    # Near an implanted contact the field bends so fast that its slopes no longer describe it.
-    slopes = np.sum(fields[:, components : components + STRAYS].astype(float) ** 2, axis=1)
-    errors += slopes * np.clip(slopes.sum(axis=1, keepdims=True) - _STRAIGHT**2, 0, 1)
     if mixed:  # and EEG's breadth, which it can no longer pass off as depth
         errors += (
             AMOUNTS.breadth**2
@@ -144,9 +145,11 @@ def _slopes(blocks: Floats, positions: Floats, near: Ints) -> Floats:
     return (stencil @ blocks.reshape(len(near), -1)).reshape(len(near), STRAYS, -1)
 
 
-def _beyond(errors: Floats, blocks: Floats) -> Floats:
+def _beyond(errors: np.ndarray, blocks: np.ndarray) -> Floats:
     """Take out what a place's own columns show well. Errors that shared it would shrink the moment."""
-    ridge = (1e-3 * squared_norms(blocks) + 1e-30)[:, None, None] * np.eye(blocks.shape[1], dtype=blocks.dtype)
+    ridge = (1e-3 * squared_norms(blocks) + 1e-30)[:, None, None] * np.eye(
+        blocks.shape[1], dtype=blocks.dtype
+    )
     return errors - errors @ blocks.mT @ np.linalg.inv(blocks @ blocks.mT + ridge) @ blocks
 
 

@@ -77,7 +77,10 @@ def members_of(model: Model, history: History) -> Members:
         weights,
         courses,
         present & (kinds == BRAIN) & ~tables.is_background[regimes],
-        present & (kinds != BRAIN) & (kinds != UNKNOWN) & (~tables.is_background[regimes] | (energies > AMOUNTS.faintest)),
+        present
+        & (kinds != BRAIN)
+        & (kinds != UNKNOWN)
+        & (~tables.is_background[regimes] | (energies > AMOUNTS.faintest)),
         (1 + even) * tables.quiet + brain * tables.brain + sensors * tables.sensors,
         history.rest.sum(axis=0) / count,
     )

@@ -38,10 +38,10 @@ def circumstances_of(prepared: Prepared) -> Circumstances:
         for depth in _MUSCLE_DEPTHS:
             place = sensors.places[row] - depth * outward / np.linalg.norm(outward)
             fields = sensors.fields(place)
-            moved = np.concatenate(
+            strays = np.concatenate(
                 [(sensors.fields(place + m / 2) - sensors.fields(place - m / 2)) / 2 for m in moves]
             )
-            rivals.append(Rival(MUSCLE, fields, moved, prepared.whole.ch_names[row]))
+            rivals.append(Rival(MUSCLE, fields, strays, prepared.whole.ch_names[row]))
     monitors = {{"eyes": EYES, "heart": HEART}[organ]: each for organ, each in prepared.monitors.items()}
     rate = prepared.whole.info["sfreq"] if prepared.band is None else None
     shown = tuple(rival for rival in rivals if rival.patterns.any())

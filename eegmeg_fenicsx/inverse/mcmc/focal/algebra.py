@@ -12,10 +12,10 @@ from eegmeg_fenicsx.core.kernels import compiled
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp"}, "error_model": "numpy"}
 entry = compiled(**_OPTIONS)
 # Only other kernels may call these. A way in from Python would take longer to compile than they do.
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-kernel = numba.njit(**_INNER)
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel: Any = numba.njit(**_INNER)
 # For those that make no arrays, and so need not count references.
-light = numba.njit(**_INNER | {"_nrt": False})
+light: Any = numba.njit(**_INNER, _nrt=False)  # type: ignore[call-overload]
 
 
 @light
