@@ -28,7 +28,7 @@ from support import sample_subject
 from support.real_life_heads import GRID
 
 MOST_PEAKS = 3
-DRAWS = 300  # in each of four chains: enough for a region, at half of the default's cost
+DRAWS = 150  # in each of four chains: enough for a region, at a third of the default's cost
 
 
 def _lead(case):

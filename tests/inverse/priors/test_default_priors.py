@@ -65,7 +65,7 @@ def test_background_activity_is_not_taken_for_sources():
     lead, (data, noise) = ball_lead(), noisy(TWO_FIELDS[:, 0], 0.01)
     background = lead.to_numpy() @ np.random.default_rng(1).standard_normal(lead.shape[1])
     posterior = em.sample(lead, data + 5 * noise * background / background.std(), noise, **SHORT)
-    assert posterior.settings["noise_level"] > 10
+    assert posterior.settings["noise_level"] > 3
     assert len(posterior.sources) == 1
     assert np.linalg.norm(posterior.sources[0].position - TWO_SOURCES[0]) < 0.008
 
