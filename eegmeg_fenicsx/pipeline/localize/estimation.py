@@ -74,7 +74,7 @@ def localize_contrast(
     lead, comm = prepared.lead, prepared.lead.comm
     origin = lead.metadata.get("origin") or {}
     atlas = context.atlas and seen_from(context.atlas, lead.frames)
-    given = _checked(prepared)
+    given = checked_input(prepared)
     results = _estimate(given, method)
     result = next(iter(results.values()))
     leading, advice = leading_of(result, given, atlas), advice_for(result, prepared)
@@ -168,7 +168,7 @@ def localize_contrast(
     )
 
 
-def _checked(prepared: Prepared) -> CheckedInput:
+def checked_input(prepared: Prepared) -> CheckedInput:
     lead, samples = prepared.lead, prepared.data.shape[1]
     require_memory(
         lead.comm,

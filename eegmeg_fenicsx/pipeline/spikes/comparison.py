@@ -11,7 +11,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.inverse.peaks import spacing
 from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
-from eegmeg_fenicsx.inverse.results import Posterior, Source
+from eegmeg_fenicsx.inverse.results import Result, Source
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.localize.localization import Localization
 from eegmeg_fenicsx.viz.analysis import RESEARCH_ONLY, Comparison, Nearness
@@ -51,13 +51,13 @@ def placed_mask(mask: Mask, lead: LeadField) -> Mask:
     return placed
 
 
-def nearness(mask: Mask, position: Floats, posterior: Posterior | None, source: Source | None) -> Nearness:
+def nearness(mask: Mask, position: Floats, result: Result, source: Source | None) -> Nearness:
     """A peak has no `source`, and so no probability."""
-    if posterior is None or source is None:
+    if source is None:
         return Nearness(mask.distance(position), None)
-    probabilities = location_probabilities(posterior, source)
+    probabilities = location_probabilities(result, source)
     likely = probabilities > _NEGLIGIBLE
-    points = posterior.positions[likely, None] + spacing(KDTree(posterior.positions)) * _IN_A_CUBE
+    points = result.positions[likely, None] + spacing(KDTree(result.positions)) * _IN_A_CUBE
     shares = mask.holds(points.reshape(-1, 3)).reshape(points.shape[:2]).mean(axis=1)
     return Nearness(mask.distance(position), float(probabilities[likely] @ shares))
 
@@ -68,15 +68,18 @@ def compared(found: Localization, mask: Mask | None) -> Localization:
         return found
     sources = found.posterior.sources if found.posterior else [None] * len(found.sources)
     near = [
-        nearness(mask, finding.position, found.posterior, source)
+        nearness(mask, finding.position, found.result, source)
         for finding, source in zip(found.sources, sources, strict=True)
     ]
+    leading = found.result.leading
+    supposed = None if leading is None else nearness(mask, leading.position, found.result, leading)
     summary = {
         **found.summary,
         "peaks": [peak | each.summary for peak, each in zip(found.summary["peaks"], near, strict=True)],
+        "leading": supposed and {**found.summary["leading"], **supposed.summary},
         "mask": {"name": mask.name, "volume_cm3": 1e6 * mask.volume},
         "notice": RESEARCH_ONLY,
     }
     return replace(
-        found, summary=summary, analysis=replace(found.analysis, comparison=Comparison(mask, near))
+        found, summary=summary, analysis=replace(found.analysis, comparison=Comparison(mask, near, supposed))
     )

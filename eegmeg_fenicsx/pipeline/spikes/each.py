@@ -14,10 +14,13 @@ from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.cautions import collected, muted, warn
 from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log, progress_bar, quietly
-from eegmeg_fenicsx.inverse.mcmc.sampling import sample
+from eegmeg_fenicsx.inverse.findings import find
+from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
+from eegmeg_fenicsx.inverse.posterior.focal import focal_posterior
 from eegmeg_fenicsx.inverse.results import Posterior, Source
+from eegmeg_fenicsx.inverse.uncertainty import resolve_uncertainty
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.recordings.recording import Recording
 from eegmeg_fenicsx.io.recordings.times import OpenSpan, samples
@@ -26,7 +29,7 @@ from eegmeg_fenicsx.pipeline.data.prepared import Prepared, as_evoked
 from eegmeg_fenicsx.pipeline.data.signals.response import RECORDING, take_monitors
 from eegmeg_fenicsx.pipeline.localize.atlas_choice import seen_from
 from eegmeg_fenicsx.pipeline.localize.contrasts import Contrast
-from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, localize_contrast
+from eegmeg_fenicsx.pipeline.localize.estimation import Context, Method, checked_input, localize_contrast
 from eegmeg_fenicsx.pipeline.localize.localization import Localizations
 from eegmeg_fenicsx.pipeline.spikes.comparison import compared, nearness
 from eegmeg_fenicsx.pipeline.spikes.grouping import group_events, lags, with_like_fields
@@ -83,9 +86,7 @@ def localize_each(
                 _mean_of(prepared, trials, np.array([row]), np.zeros(1, int)), method
             )
             events.append(_event(row + 1, float(mark), posterior, context, mask))
-            strongest.append(
-                posterior.sources[0] if posterior.sources else getattr(posterior, "leading", None)
-            )
+            strongest.append(posterior.leading)
             bar.update()
     groups = from_root(comm, lambda: _aligned_groups(strongest, trials, prepared))
 
@@ -170,15 +171,9 @@ def _mean_of(prepared: Prepared, trials: Any, rows: Ints, shifts: Ints) -> Prepa
 def _short_posterior(event: Prepared, method: Method) -> Posterior:
     with muted(), quietly(), warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplingWarning)  # the event keeps its own warnings
-        return sample(
-            event.lead,
-            event.data,
-            event.noise,
-            seed=method.seed,
-            uncertainty=method.uncertainty,
-            baseline=event.baseline_samples,
-            **_SHORT_CHAINS,
-        )
+        head = resolve_uncertainty(method.uncertainty, event.lead.metadata, own_prior=False)
+        model = build_model(checked_input(event), head)
+        return focal_posterior(find(model, seed=method.seed, **_SHORT_CHAINS))
 
 
 def _event(number: int, mark: float, posterior: Posterior, context: Context, mask: Mask | None) -> Event:
