@@ -20,7 +20,7 @@ class Amounts:
     faintest: float = 32.0  # noise alone reaches about this somewhere in a head
     louder: float = 0.7  # the odds of twice the amplitude: loud sources are rarer, but any size occurs
     background_energy: float = 0.2  # of such a dipole in each component, under a well-known covariance
-    background_missed: float = 1.2  # more, times the window's independent samples over the covariance's
+    background_missed: float = 0.9  # more, times the window's independent samples over the covariance's
     drift: float = 30.0  # times that, in waves too slow for the baseline: noise grows away from it
     background_spread: float = 0.7  # the deviation of its logarithm; a wider law would swallow sources
 
