@@ -26,7 +26,7 @@ from eegmeg_fenicsx.io.json_file import to_json
 from eegmeg_fenicsx.io.reading import FileError, reading
 
 FORMAT = "eegmeg-fenicsx"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _BLOCK_BYTES = 2**25
 _SEAL, _SEAL_BYTES = b"eegmeg-fenicsx sha256 ", 512
 

@@ -115,6 +115,14 @@ def test_foreign_and_damaged_checkpoints_are_refused(comm, shared_path):
         em.sample(lead, data, noise, INVERSE_GAMMA, **options)
 
 
+def test_chains_that_another_prior_has_saved_are_kept(tmp_path, caplog):
+    case, options = one_source(locations=10), {"draws": 10, "warmup": 0, "chains": 1, "checkpoint": tmp_path}
+    em.sample(*case, INVERSE_GAMMA, **options)
+    saved = (tmp_path / "chain-0.npz").read_bytes()
+    em.sample(*case, **options)
+    assert "sampling starts afresh" in caplog.text and (tmp_path / "chain-0.npz").read_bytes() == saved
+
+
 @pytest.mark.parallel
 def test_recorded_histories_average_to_the_means():
     posterior = em.sample(

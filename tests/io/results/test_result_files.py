@@ -63,7 +63,7 @@ def test_a_lead_field_written_on_n_ranks_reads_on_m(shared_path, comm, monkeypat
         assert (lead.names, lead.tissues.tolist(), lead.orientations) == (NAMES, [1, 2], None)
     with h5py.File(shared_path / "all.h5", locking=False) as file:
         assert (file.attrs["format_version"], file.attrs["frame"], file["positions"].attrs["unit"]) == (
-            2,
+            3,
             "mesh",
             "m",
         )
@@ -122,6 +122,16 @@ def test_files_of_every_format_version_open_whole(version, frame):
             if version == 1
             else np.allclose(in_scanner, POSITIONS + np.array([0.025, 0, 0]))
         )
+
+
+def test_version_3_keeps_the_leading_place_and_the_artefacts():
+    """That sample is version 2's posterior with these two added."""
+    posterior = em.read_result(SAMPLES / "posterior-v3.h5", comm=MPI.COMM_SELF)
+    assert [vars(each) for each in posterior.artefacts] == [
+        {"kind": "eyes", "channel": None, "probability": 0.9}
+    ]
+    np.testing.assert_allclose(posterior.leading.position, POSITIONS[1])
+    np.testing.assert_array_equal(posterior.leading.moment, posterior.sources[0].moment)
 
 
 def test_transfer_matrices_of_every_format_version_give_one_lead_field():
