@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.anatomy.atlases import Atlas, place_of
 from eegmeg_fenicsx.anatomy.frames import MNI
-from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.results import Result
@@ -22,9 +22,9 @@ def leading_of(result: Result, given: CheckedInput, atlas: Atlas | None) -> Lead
         return None
     probabilities = location_probabilities(result, source)
     points, weights = weighted_points(result.positions, probabilities)
-    to_mni = result.frames.matrix(MNI)
+    in_mni = result.frames.convert(points, MNI)
     # Without MNI, the head frame's x runs from the left ear to the right.
-    left = (points if to_mni is None else transformed(to_mni, points))[:, 0] < 0
+    left = (points if in_mni is None else in_mni)[:, 0] < 0
     sides = {"left": weights[left].sum() / weights.sum(), "right": weights[~left].sum() / weights.sum()}
     areas = area_probabilities(result, source, atlas) if atlas else {}
     place = place_of(source.position, result.frames, atlas)
