@@ -14,7 +14,7 @@ from eegmeg_fenicsx.inverse.maps.permutations import PERMUTATIONS
 from eegmeg_fenicsx.inverse.problem import check_counts
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.pipeline.heads.opening import head_inputs
-from eegmeg_fenicsx.pipeline.localize.arguments import as_list
+from eegmeg_fenicsx.pipeline.localize.arguments import DEFAULT_HEAD, as_list
 from eegmeg_fenicsx.pipeline.study import derivatives
 from eegmeg_fenicsx.pipeline.study.design import Design
 from eegmeg_fenicsx.pipeline.study.heads import Head, best_head, transform_for
@@ -181,7 +181,7 @@ def _task(person: Person, design: Design, subjects_dir: PathLike | None, folder:
     if design.options.get("lead_field") is not None:
         head = Head("lead field")
     elif given := as_list(design.options.get("head")):
-        head = Head("given", tuple(map(os.fspath, given)))
+        head = Head("template" if given == [DEFAULT_HEAD] else "given", tuple(map(os.fspath, given)))
     else:
         head = best_head(person, None if subjects_dir is None else Path(subjects_dir).absolute())
     inputs = [*design.files, *(it for each in person.recordings for it in files_of(each, person.root))]

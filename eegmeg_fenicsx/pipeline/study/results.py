@@ -126,7 +126,8 @@ def _comparisons(
 
 
 def _described(effect: Effect, atlas: Atlas) -> dict[str, Any]:
-    place = place_of(effect.mni, Frames(MNI), atlas)
+    placed = effect.radius <= WIDEST_PLACE
+    place = place_of(effect.mni, Frames(MNI), atlas if placed else None)
     return {
         "p": effect.p,
         "window_ms": np.round(1e3 * np.array(effect.window), 1).tolist(),
@@ -134,7 +135,7 @@ def _described(effect: Effect, atlas: Atlas) -> dict[str, Any]:
         "radius_mm": round(1e3 * effect.radius, 1),
         "label": place.label,
         "lobe": place.lobe,
-        "placed": effect.radius <= WIDEST_PLACE,
+        "placed": placed,
     }
 
 
