@@ -14,7 +14,7 @@ MISSING = ("", "n/a", "na", "#n/a", "null", "none", "-")
 WORKBOOKS = (".xlsx", ".xlsm")
 _NUMBER = re.compile(r"[+\-−–]?(\d+([.,]\d+)?|\d+\.|[.,]\d+)([ed][+\-−]?\d+)?", re.IGNORECASE | re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#+|%+|//|```)")
+_COMMENT = re.compile(r"\s*(?!#(?:N/A|[A-Z/0]+[!?]))(#+|%+|//|```)")  # not a spreadsheet's error
 _SPACES = " "
 _LARGEST_FILE = 2e6
 

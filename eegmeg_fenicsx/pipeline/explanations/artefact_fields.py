@@ -3,8 +3,7 @@
 import numpy as np
 from mne.transforms import apply_trans
 
-from eegmeg_fenicsx.anatomy.frames import MNI
-from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.model.rivals import EYES, HEART, MUSCLE, Circumstances, Rival
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
 
@@ -21,8 +20,8 @@ _MUSCLE_DEPTHS = (0.012, 0.035)  # metres below an electrode; a broad muscle's f
 
 def circumstances_of(prepared: Prepared) -> Circumstances:
     """Return the artefacts that these sensors may see, and what the recording says of them. Local."""
-    sensors, to_mni = _Sensors(prepared), prepared.lead.frames.matrix(MNI)
-    eyes = _USUAL_EYES if to_mni is None else transformed(np.linalg.inv(to_mni), _EYES_MNI)
+    sensors, own = _Sensors(prepared), prepared.lead.frames.from_mni(_EYES_MNI)
+    eyes = _USUAL_EYES if own is None else own
 
     def both(shift: Floats) -> Floats:
         return sensors.fields(eyes[0] + shift) + sensors.fields(eyes[1] + shift)

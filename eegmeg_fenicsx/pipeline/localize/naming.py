@@ -21,6 +21,7 @@ from eegmeg_fenicsx.pipeline.data.prepare import Prepared
 # A location stands for the cube around it, which may reach into several areas.
 _EIGHTHS = np.array(list(itertools.product((-0.25, 0.25), repeat=3)))
 _NEGLIGIBLE = 1e-6
+_MANY = 1000  # locations, among which the cubes' shares even out
 _TAIL = 0.025  # of a course's energy comes before it starts, and as much after it ends
 
 
@@ -126,6 +127,8 @@ def _named(place: Place, areas: Mapping[str, float], atlas: Atlas | None) -> Pla
 def weighted_points(positions: Floats, probabilities: Floats) -> tuple[Floats, Floats]:
     """Spread each likely location's probability over its cube."""
     likely = probabilities > _NEGLIGIBLE
+    if likely.sum() > _MANY:
+        return positions[likely], probabilities[likely]
     points = positions[likely, None] + spacing(KDTree(positions)) * _EIGHTHS
     return points.reshape(-1, 3), np.repeat(probabilities[likely] / len(_EIGHTHS), len(_EIGHTHS))
 
