@@ -12,6 +12,7 @@ from eegmeg_fenicsx.io.heads.freesurfer import read_ascii
 from eegmeg_fenicsx.io.heads.gmsh_file import read_gmsh
 from eegmeg_fenicsx.io.reading import FileError
 from eegmeg_fenicsx.io.sensors.electrode_table import read_electrode_table
+from eegmeg_fenicsx.io.table import read_table
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=100, suppress_health_check=list(HealthCheck)
@@ -148,3 +149,9 @@ def damaged(data, files):
     _, content = data.draw(files)
     start, length = data.draw(st.integers(0, len(content))), data.draw(st.sampled_from([0, 1, 4, 10**6]))
     return content[:start] + data.draw(st.binary(max_size=4)) + content[start + length :]
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!"])
+def test_a_row_that_starts_with_a_spreadsheets_error_is_no_comment(tmp_path, error):
+    (path := tmp_path / "cap.csv").write_text(f"x,y,z,name\n{error},2,3,Cz\n4,5,6,Pz\n# a remark\n")
+    assert [row.comment for row in read_table(path).rows] == [False, False, False, True]

@@ -106,3 +106,10 @@ def test_a_real_seizure_of_five_components_leads_to_its_resection(data_dir):
     leading = em.localize(folder / "seizure_raw.fif", **options).summary["leading"]
     resection = np.loadtxt(folder / "seizure_resection_mni.csv", delimiter=",", skiprows=1)
     assert np.linalg.norm(resection - leading["mni_mm"], axis=1).min() < 20
+
+
+def test_the_mean_of_real_left_spikes_is_neither_nothing_nor_on_the_right(data_dir):
+    folder = data_dir / "recordings/epilepsy"
+    options = {"positions": folder / "electrodes.xyz", "window": (-0.02, 0.02), "baseline": (-1.5, -0.5)}
+    found = em.localize(folder / "spikes_raw.fif", condition="spike", grid=GRID, **options)
+    assert found.result.verdict != "nothing" and not any(source.mni[0] > 0 for source in found.sources)
