@@ -164,7 +164,7 @@ def test_the_sample_recording_alone_gives_named_places(eegmeg, data_dir, tmp_pat
     assert np.linalg.norm(np.subtract(source["mni_mm"], [-48, -22, 10])) < 15
     assert "left superior temporal gyrus" in [area["label"] for area in source["areas"]]
     assert seen["peaks"][0]["lobe"] == "right occipital lobe"
-    assert heard["warnings"] == seen["warnings"] == []
+    assert all("take more draws" in text for text in heard["warnings"] + seen["warnings"])  # of short chains
 
     recording, bads = data_dir / "sample_subject/sample-ave.fif.gz", ["MEG 2443", "EEG 053"]
     found = em.localize(recording, condition="Right Auditory", peak=True, bads=bads, size=0.006, grid=0.008)

@@ -18,6 +18,7 @@ from eegmeg_fenicsx.inverse.model.rivals import (
 )
 
 _STRENGTHS = 4.0 ** np.arange(30)  # each has twice the amplitude of the one before
+_FEW = 5  # components, as a short window has under a low-pass filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +86,16 @@ def regimes(
     octaves = np.arange(-1, 2)
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
     counts = AMOUNTS.background * counts * np.isin(np.arange(len(counts)), (BRAIN, CHANNEL, EYES))
-    spectra = [passed * levels, AMOUNTS.drift * levels / (1 + (basis.cycles / slowest) ** 4)][: len(levels)]
-    typical = (
-        AMOUNTS.background_energy + AMOUNTS.background_missed * max(5, passed.sum()) / circumstances.noise_dof
+    unseen = AMOUNTS.background_missed / circumstances.noise_dof
+    # A long window meets more of the patterns that the covariance missed. Drift is one wave, however long.
+    steady = (AMOUNTS.background_energy + unseen * max(_FEW, passed.sum())) * passed * levels
+    drifting = (
+        (AMOUNTS.background_energy + unseen * _FEW)
+        * AMOUNTS.drift
+        * levels
+        / (1 + (basis.cycles / slowest) ** 4)
     )
-    energies = typical * 4.0**octaves
+    spectra, energies = [steady, drifting][: len(levels)], 4.0**octaves
     for spectrum in spectra:
         rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))
     variances = np.concatenate([row[0] for row in rows])[:, kept]
