@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from eegmeg_fenicsx.core.parallel import collectively, on_root
+from eegmeg_fenicsx.core.parallel import collectively, from_root
 from eegmeg_fenicsx.inverse.mcmc.focal.saving import SavedChain
 from eegmeg_fenicsx.inverse.mcmc.focal.start import Start, greedy_start, offer_more
 from eegmeg_fenicsx.inverse.mcmc.focal.state import MOVES, History, empty_history
@@ -47,7 +47,7 @@ def run_model(
     comm = model.given.lead.comm
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "seed": seed}
     with threadpool_limits(1):  # the products are small
-        start = comm.bcast(on_root(comm, lambda: greedy_start(model.tables)))
+        start = from_root(comm, lambda: greedy_start(model.tables))
         with collectively(comm, idle=True):
             numbers = range(comm.rank, chains, comm.size)
             runs = {k: Run(model, start, warmup, draws, np.random.default_rng([seed, k])) for k in numbers}
