@@ -5,6 +5,7 @@ python benchmarks/accuracy.py [--plot docs/images/accuracy.png] [--only-voxels]
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -26,11 +27,14 @@ OTHER_HEADS = {
 }
 
 
-def voxel_shells(radii, sigma, size):
-    """Mesh four shells from voxels of 1 mm."""
+def voxel_shells(radii, sigma, size, edges):
+    """Mesh four shells from voxels with these edges, in millimetres."""
     tags, names = np.array([1, 2, 3, 4, 0], np.uint8), {1: "brain", 2: "csf", 3: "skull", 4: "scalp"}
     volume = voxelized(
-        lambda x: tags[np.searchsorted(radii, np.linalg.norm(x, axis=-1))], radius=radii[-1], names=names
+        lambda x: tags[np.searchsorted(radii, np.linalg.norm(x, axis=-1))],
+        np.diag(edges) / 1e3,
+        radii[-1],
+        names,
     )
     return distribute(mesh_labels(volume, size), dict(enumerate(sigma, 1)), [1])
 
@@ -86,10 +90,12 @@ def main():
     parser.add_argument("--only-voxels", action="store_true", help="stop after the shells from voxels")
     options = parser.parse_args()
     print("| head | cells | EEG RDM median, max, MAG median | the same for MEG |, in percent")
-    voxels = errors(
-        RADII, CONDUCTIVITIES, 1, size=None, eccentricities=ECCENTRICITIES[:-1], mesher=voxel_shells
-    )
-    print(row("four shells from voxels, P1, to 0.95", *voxels), flush=True)
+    for edges in ((1, 1, 1), (0.9, 1, 1.2)):
+        mesher = partial(voxel_shells, edges=edges)
+        voxels = errors(
+            RADII, CONDUCTIVITIES, 1, size=None, eccentricities=ECCENTRICITIES[:-1], mesher=mesher
+        )
+        print(row(f"four shells from voxels of {edges} mm, P1, to 0.95", *voxels), flush=True)
     if options.only_voxels:
         return
     by_degree = {}

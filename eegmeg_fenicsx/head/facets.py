@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import Comm, concatenated
+from eegmeg_fenicsx.core.runtime import threads_per_rank
 from eegmeg_fenicsx.head.geometry import Surface
 
 # Facet i of a tetrahedron lies opposite its vertex i.
@@ -31,13 +32,15 @@ class Facets:
     def triangles(self, points: Floats, cells: Ints) -> Ints:
         """Each facet's three local vertices, in the order that faces out of its cell."""
         triangles = cells[self.cells[:, None], FACET_VERTICES[self.sides]]
-        inward = np.linalg.det(points[triangles] - points[cells[self.cells, self.sides], None]) < 0
+        apex = points.take(cells[self.cells, self.sides], axis=0)
+        a, b, c = (points.take(corner, axis=0) - apex for corner in triangles.T)
+        inward = np.vecdot(a, np.cross(b, c)) < 0
         return np.where(inward[:, None], triangles[:, ::-1], triangles)
 
 
 def cell_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
     """Return the four facets of each of this rank's cells."""
-    mesh.topology.create_entities(2)
+    mesh.topology.create_entities(2, threads_per_rank() if threads_per_rank() > 1 else 0)
     return mesh.topology.connectivity(3, 2).array.reshape(-1, 4)[: mesh.topology.index_map(3).size_local]
 
 

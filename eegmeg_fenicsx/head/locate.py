@@ -4,7 +4,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.head.model import HeadModel
 
 ELSEWHERE, OUTSIDE = -1, -2
@@ -65,7 +65,7 @@ def _search(
                         found[point], numbers[point] = cell, cell_numbers[cell]
 
 
-@compiled()
+@inner()
 def _holds(a: Floats, b: Floats, c: Floats, d: Floats, p: Floats) -> bool:
     whole = _volume(a, b, c, d)
     slack = -1e-10 * whole * whole
@@ -77,7 +77,7 @@ def _holds(a: Floats, b: Floats, c: Floats, d: Floats, p: Floats) -> bool:
     )
 
 
-@compiled()
+@inner()
 def _volume(a: Floats, b: Floats, c: Floats, d: Floats) -> float:
     total = 0.0
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):

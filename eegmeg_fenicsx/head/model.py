@@ -84,9 +84,11 @@ class HeadModel(HoldsMesh):
         totals = np.bincount(self._tissue_places(), self.cell_volumes(), len(self.tags)).astype(np.float64)
         return dict(zip(self.tags, summed(self.comm, totals).tolist(), strict=True))
 
-    def cell_volumes(self) -> Floats:
-        """Return the volumes of this rank's cells. Not collective."""
-        a, b, c = (self.points[self.cells[:, corner]] - self.points[self.cells[:, 0]] for corner in (1, 2, 3))
+    def cell_volumes(self, cells: Ints | None = None) -> Floats:
+        """Return the volumes of this rank's cells, or of some. Not collective."""
+        first, *others = (self.cells if cells is None else self.cells[cells]).T
+        apex = self.points.take(first, axis=0)
+        a, b, c = (self.points.take(corner, axis=0) - apex for corner in others)
         return np.abs(np.vecdot(a, np.cross(b, c))) / 6
 
     def source_cells(self) -> Ints:

@@ -73,10 +73,24 @@ def test_a_skull_and_a_scalp_thinner_than_the_cells_stay_closed():
     mesh = mesh_labels(volume, 0.004)
     assert not len(shared_nodes(mesh, INSIDE, [SCALP]))
     assert not np.intersect1d(boundary(mesh), mesh.cells[np.isin(mesh.tags, INSIDE)]).size
+    assert np.linalg.norm(mesh.points[mesh.cells[mesh.tags == WHITE]], axis=2).max() < INNER_SKULL
     # Both layers together are thinner than one cell, so closing either takes cells from the other, and
     # repeating it does not settle. The skull comes last, since a leak in it changes the EEG. It then
     # touches the air at 2 of the 1,730 outer nodes.
     assert np.isin(np.unique(boundary(mesh)), mesh.cells[mesh.tags != SCALP]).mean() < 0.005
+
+
+def test_a_round_skull_is_not_wrinkled():
+    radii, tags = np.array([0.03, 0.032, 0.038, 0.044]), np.array([GREY, CSF, SKULL, SCALP, 0], np.uint8)
+    shells = voxelized(
+        lambda x: tags[np.searchsorted(radii, np.linalg.norm(x, axis=-1))], UPRIGHT * [0.9, 1, 1.2], radii[-1]
+    )
+    mesh = mesh_labels(shells)
+    skull = replace(mesh, cells=mesh.cells[mesh.tags == SKULL], tags=mesh.tags[mesh.tags == SKULL])
+    a, b, c = np.moveaxis(mesh.points[boundary(skull)], 1, 0)
+    normals, outward = np.cross(b - a, c - a), (a + b + c) / np.linalg.norm(a + b + c, axis=1, keepdims=True)
+    # The skull conducts too well by about the share of area that its wrinkles add.
+    assert np.linalg.norm(normals, axis=1).sum() / np.abs(np.vecdot(normals, outward)).sum() < 1.018
 
 
 def test_a_hole_a_cavity_and_a_lesion_stay():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.head.meshing.lattice.grading import LARGEST_CUBE
 
@@ -105,14 +105,14 @@ def _number_nodes(cubes: Ints, numbers: Ints) -> tuple[Ints, Ints]:
     return places, edges
 
 
-@compiled()
+@inner()
 def _node(numbers: Ints, centre: tuple[int, int, int], axis: int, out: int, u: int, v: int) -> int:
     """Return the node `out` along an axis from a centre, and u and v along the next two; −1 if none."""
     x, y, z = (out, u, v) if axis == 0 else (v, out, u) if axis == 1 else (u, v, out)
     return numbers[centre[0] + x, centre[1] + y, centre[2] + z] - 1
 
 
-@compiled()
+@inner()
 def _add(cells: Ints, count: int, sign: int, a: int, b: int, c: int, d: int) -> int:
     cells[count, 0], cells[count, 1] = a, b
     cells[count, 2], cells[count, 3] = (c, d) if sign > 0 else (d, c)

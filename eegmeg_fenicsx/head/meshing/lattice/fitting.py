@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.head.meshing.lattice.cells import OPPOSITE, Lattice
 from eegmeg_fenicsx.head.meshing.lattice.vectors import Vector, cross, dot, length, minus, plus, row, solve
@@ -24,7 +24,7 @@ type Matrix = tuple[Vector, Vector, Vector]
 # no dihedral angle is under 9°.
 LEAST_QUALITY = 0.25
 # q₀ over the least quality. Cells resist before they reach the bound, so nodes slide along it.
-_BARRIER = 0.8
+_BARRIER = 0.95
 _ZERO = (0.0, 0.0, 0.0)
 
 
@@ -34,11 +34,13 @@ class Energy(NamedTuple):
     Attributes:
         favour: What is added to each tissue's share of a point.
         tension: Of the interface between each two tissues, and 0 within one.
+        priority: The factor on the first two terms, likewise. It decides where two interfaces share a node.
         stiffness, least_quality: Of each tissue's cells.
     """
 
     favour: Floats
     tension: Floats
+    priority: Floats
     stiffness: Floats
     least_quality: Floats
 
@@ -53,20 +55,20 @@ def move_nodes(lattice: Lattice, image: Image, energy: Energy, tissues: Ints, st
         )
 
 
-@compiled(error_model="numpy")
+@inner(error_model="numpy")
 def _quality(six_volumes: float, squares: float) -> float:
     """Return a cell's quality from six times its volume and the sum of its squared edges."""
     return np.sqrt(432.0) * six_volumes / (squares * np.sqrt(squares))
 
 
-@compiled()
+@inner()
 def _squares(a: Vector, b: Vector, c: Vector) -> float:
     """Sum the squared edges of the cell with these three edges from one corner."""
     total = plus(plus(a, 1.0, b), 1.0, c)
     return 4 * (dot(a, a) + dot(b, b) + dot(c, c)) - dot(total, total)
 
 
-@compiled()
+@inner()
 def _plus_outer(matrix: Matrix, factor: float, v: Vector) -> Matrix:
     return (
         plus(matrix[0], factor * v[0], v),
@@ -80,7 +82,7 @@ def _sweep(
     lattice: Lattice, image: Image, energy: Energy, tissues: Ints, strides: Floats, first: int, last: int
 ) -> None:
     points, cells, neighbours, starts, corners, edges, _ = lattice
-    favour, tensions, stiffness, least_quality = energy
+    favour, tensions, priorities, stiffness, least_quality = energy
     # For each cell of a node: 6·volume and its gradient, Σ edges² and its gradient, and the least quality.
     star = np.empty((48, 9))
     for node in range(first, last):
@@ -128,16 +130,17 @@ def _sweep(
                 inside += excess(image, plus(plus(here, 1 / 6, a), 1 / 6, b), tissue, beyond) * (2 / 3)
                 inside += excess(image, plus(plus(here, 2 / 3, a), 1 / 6, b), tissue, beyond) * (1 / 6)
                 inside += excess(image, plus(plus(here, 1 / 6, a), 2 / 3, b), tissue, beyond) * (1 / 6)
-                force = plus(force, inside / 6, normal)
-                hessian = _plus_outer(hessian, per_length / (6 * stride), normal)
-                rim, tension = minus(b, a), tensions[tissue, beyond] * per_length / 2
+                priority = priorities[tissue, beyond]
+                force = plus(force, priority * inside / 6, normal)
+                hessian = _plus_outer(hessian, priority * per_length / (6 * stride), normal)
+                rim, tension = minus(b, a), priority * tensions[tissue, beyond] * per_length / 2
                 force = plus(force, -tension, cross(normal, rim))
                 diagonal += tension * dot(rim, rim)
 
         x, y, z = hessian
         hessian = (x[0] + diagonal, x[1], x[2]), (y[0], y[1] + diagonal, y[2]), (z[0], z[1], z[2] + diagonal)
         step = solve(hessian, force)
-        for _ in range(4):
+        for _ in range(7):
             if _keeps_quality(star, count, step):
                 points[node, 0], points[node, 1], points[node, 2] = plus(here, 1.0, step)
                 break

@@ -21,10 +21,11 @@ from eegmeg_fenicsx.head.meshing.lattice.labelling import (
     tissue_volumes,
 )
 from eegmeg_fenicsx.head.meshing.lattice.voxels import AIR, BONE, Image, Voxels, prepared
+from eegmeg_fenicsx.head.meshing.lattice.wrinkles import remove_wrinkles
 
 DEFAULT_SIZE = 0.0027  # the coarsest whose lead fields err by under 3% in the median: see docs/accuracy.md
 # Raise this when the same inputs would give another mesh.
-_RECIPE = 4
+_RECIPE = 5
 # Cells are labelled anew before each round of this many sweeps over the nodes.
 _ROUNDS = (2, 2, 3, 5)
 # The most that is added to a tissue's share of a cell to keep its volume.
@@ -32,7 +33,9 @@ _MOST_FAVOUR = 0.3
 # In voxel edges. Tension evens out the voxels' steps, and closes cracks and spikes of single cells.
 _TENSION = 0.1
 # A rough skull conducts too well, and electrodes need an even scalp. So bone and air pull harder.
-_TENSION_OF_INSULATORS = 0.5
+_TENSION_OF_INSULATORS = 0.7
+# Where the CSF is thinner than a cell, the brain shares nodes with the skull, and must not dent it.
+_PRIORITY_OF_BONE = 3.0
 # Stiffer cells keep the interfaces rough, and softer ones gain nothing.
 _STIFFNESS = 0.0001
 # Cells of air are dropped in the end, so after the last labelling they may flatten, but not fold.
@@ -111,12 +114,14 @@ def _fit(lattice: Lattice, image: Image, voxels: Voxels, size: float) -> Ints:
     ones = np.ones(len(voxels.tags))
     own = np.where(np.isin(voxels.sides, [AIR, BONE]), _TENSION_OF_INSULATORS, _TENSION)
     tension = voxel * np.maximum.outer(own, own) * (1 - np.eye(len(own)))
-    energy = Energy(0 * ones, tension, _STIFFNESS * ones, LEAST_QUALITY * ones)
+    bone = np.where(voxels.sides == BONE, _PRIORITY_OF_BONE, 1.0)
+    energy = Energy(0 * ones, tension, np.maximum.outer(bone, bone), _STIFFNESS * ones, LEAST_QUALITY * ones)
     first = _FIRST_STRIDE * np.arange(LARGEST_CUBE + 1)
     strides = iter(np.linspace(first, np.minimum(first, _LAST_STRIDE * voxel), sum(_ROUNDS)))
     tissues = first_tissues(lattice, image)
     for number, sweeps in enumerate(_ROUNDS, 1):
         relabel(lattice, image, energy, tissues)
+        remove_wrinkles(lattice, image, voxels.sides, tissues)
         close_layers(lattice, image, voxels.sides, reach, tissues)
         if number == len(_ROUNDS):
             energy.stiffness[0] *= _SOFTNESS_OF_AIR

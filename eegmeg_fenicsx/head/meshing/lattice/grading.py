@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from eegmeg_fenicsx.core.arrays import Bools, Ints
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.head.meshing.lattice.voxels import Image, tissue_at
 
@@ -66,7 +66,7 @@ def _wanted_edges(image: Image, holds_sources: Bools, i: int, wanted: Ints) -> N
                 wanted[j, k] = 1 if wrong > _UNEVEN * n**3 else 2
 
 
-@compiled()
+@inner()
 def _beyond_plane(found: Ints, first: int, second: int) -> int:
     """Count the samples of two tissues on the wrong side of the best plane across their centres' line."""
     n = _SAMPLES

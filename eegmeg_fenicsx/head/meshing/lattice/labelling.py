@@ -3,7 +3,7 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.head.meshing.lattice.cells import OPPOSITE, Lattice, parts
 from eegmeg_fenicsx.head.meshing.lattice.fitting import Energy
@@ -63,13 +63,13 @@ def main_piece(lattice: Lattice, tissues: Ints) -> Bools:
     return pieces == 1 + np.bincount(pieces, minlength=2)[1:].argmax()
 
 
-@compiled()
-def _corners(points: Floats, cells: Ints, cell: int) -> tuple[Vector, Vector, Vector, Vector]:
+@inner()
+def corners_of(points: Floats, cells: Ints, cell: int) -> tuple[Vector, Vector, Vector, Vector]:
     a, b, c, d = cells[cell, 0], cells[cell, 1], cells[cell, 2], cells[cell, 3]
     return row(points, a), row(points, b), row(points, c), row(points, d)
 
 
-@compiled()
+@inner()
 def _centroid(corners: tuple[Vector, ...]) -> Vector:
     centroid = (0.0, 0.0, 0.0)
     for corner in corners:
@@ -77,8 +77,8 @@ def _centroid(corners: tuple[Vector, ...]) -> Vector:
     return centroid
 
 
-@compiled()
-def _add_shares(image: Image, corners: tuple[Vector, ...], weight: float, shares: Floats) -> None:
+@inner()
+def add_shares(image: Image, corners: tuple[Vector, ...], weight: float, shares: Floats) -> None:
     """Add each tissue's share of a cell, times `weight`."""
     centroid = _centroid(corners)
     for corner in corners:
@@ -91,7 +91,7 @@ def _add_shares(image: Image, corners: tuple[Vector, ...], weight: float, shares
 def _at_centroids(points: Floats, cells: Ints, image: Image) -> Ints:
     tissues = np.empty(len(cells), np.uint16)
     for cell in range(len(cells)):
-        tissues[cell] = tissue_at(image, _centroid(_corners(points, cells, cell)))
+        tissues[cell] = tissue_at(image, _centroid(corners_of(points, cells, cell)))
     return tissues
 
 
@@ -111,20 +111,22 @@ def _relabel(
             inside &= beyond[side] == tissues[cell]
         if inside:
             continue
-        corners = _corners(points, cells, cell)
+        corners = corners_of(points, cells, cell)
         for side in range(4):
             a, b, c = corners[OPPOSITE[side, 0]], corners[OPPOSITE[side, 1]], corners[OPPOSITE[side, 2]]
             areas[side] = length(cross(minus(b, a), minus(c, a))) / 2
         volume = cell_volume(corners[0], corners[1], corners[2], corners[3])
+        gains[:] = 0.0
+        add_shares(image, corners, volume, gains)
+        best, most = 0, -np.inf
         for tissue in range(len(gains)):
-            gains[tissue] = volume * favour[tissue]
-        _add_shares(image, corners, volume, gains)
-        best = 0
-        for tissue in range(len(gains)):
+            # Favour must not bring in a tissue from afar.
+            near, gain = gains[tissue] > 0, gains[tissue] + volume * favour[tissue]
             for side in range(4):
-                gains[tissue] -= areas[side] * tension[tissue, beyond[side]]
-            if gains[tissue] > gains[best]:
-                best = tissue
+                near |= beyond[side] == tissue
+                gain -= areas[side] * tension[tissue, beyond[side]]
+            if near and gain > most:
+                best, most = tissue, gain
         tissues[cell] = best
 
 
@@ -132,7 +134,7 @@ def _relabel(
 def _volumes(points: Floats, cells: Ints, tissues: Ints, count: int) -> Floats:
     volumes = np.zeros(count)
     for cell in range(len(cells)):
-        a, b, c, d = _corners(points, cells, cell)
+        a, b, c, d = corners_of(points, cells, cell)
         volumes[tissues[cell]] += cell_volume(a, b, c, d)
     return volumes
 
@@ -146,15 +148,15 @@ def _close(lattice: Lattice, image: Image, sides: Ints, reach: Ints, tissues: In
         inner = outer = False
         for entry in range(starts[node], starts[node + 1]):
             side = sides[tissues[corners[entry] // 4]]
-            inner, outer = inner | (side == inside), outer | (side == outside)
+            inner, outer = inner | (side >= inside), outer | (side == outside)
         if not (inner and outer) or _is_open(image, sides, reach, row(points, node), layer):
             continue
         cost[:], filler, most = 0.0, 0, -1.0
         for entry in range(starts[node], starts[node + 1]):
             cell = int(corners[entry] // 4)
-            a, b, c, d = _corners(points, cells, cell)
+            a, b, c, d = corners_of(points, cells, cell)
             shares[:] = 0.0
-            _add_shares(image, (a, b, c, d), cell_volume(a, b, c, d), shares)
+            add_shares(image, (a, b, c, d), cell_volume(a, b, c, d), shares)
             cost[sides[tissues[cell]]] += shares[tissues[cell]]
             for tissue in range(len(sides)):
                 if sides[tissue] == layer and shares[tissue] > most:
@@ -166,14 +168,14 @@ def _close(lattice: Lattice, image: Image, sides: Ints, reach: Ints, tissues: In
                 tissues[corners[entry] // 4] = filler
 
 
-@compiled()
+@inner()
 def _is_open(image: Image, sides: Ints, reach: Ints, point: Vector, layer: int) -> bool:
     """Tell whether, near a point, voxels on the two sides of a layer share a face."""
     (x, y, z), t = index_of(image, point), image.tissues
     for i in range(max(round(x) - reach[0], 1), min(round(x) + reach[0] + 1, t.shape[0] - 1)):
         for j in range(max(round(y) - reach[1], 1), min(round(y) + reach[1] + 1, t.shape[1] - 1)):
             for k in range(max(round(z) - reach[2], 1), min(round(z) + reach[2] + 1, t.shape[2] - 1)):
-                if sides[t[i, j, k]] == layer + 1:
+                if sides[t[i, j, k]] > layer:
                     for step in (-1, 1):
                         for beside in (t[i + step, j, k], t[i, j + step, k], t[i, j, k + step]):
                             if sides[beside] == layer - 1:

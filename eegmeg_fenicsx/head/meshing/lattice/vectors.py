@@ -3,48 +3,48 @@
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import inner
 
 type Vector = tuple[float, float, float]
 
 
-@compiled()
+@inner()
 def row(points: Floats, index: int) -> Vector:
     return points[index, 0], points[index, 1], points[index, 2]
 
 
-@compiled()
+@inner()
 def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@compiled()
+@inner()
 def plus(a: Vector, factor: float, b: Vector) -> Vector:
     """Return a + factor·b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
-@compiled()
+@inner()
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@compiled()
+@inner()
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@compiled()
+@inner()
 def length(a: Vector) -> float:
     return np.sqrt(dot(a, a))
 
 
-@compiled()
+@inner()
 def cell_volume(a: Vector, b: Vector, c: Vector, d: Vector) -> float:
     return dot(minus(b, a), cross(minus(c, a), minus(d, a))) / 6
 
 
-@compiled(error_model="numpy")
+@inner(error_model="numpy")
 def solve(rows: tuple[Vector, Vector, Vector], right: Vector) -> Vector:
     """Solve a 3 × 3 system by Cramer's rule."""
     a, b, c = cross(rows[1], rows[2]), cross(rows[2], rows[0]), cross(rows[0], rows[1])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.head.geometry import LabelVolume
 from eegmeg_fenicsx.head.meshing.lattice.vectors import Vector
 from eegmeg_fenicsx.head.tissues import layer_tags
@@ -138,14 +138,14 @@ def index_of(image: Image, point: Vector) -> Vector:
     )
 
 
-@compiled()
+@inner()
 def tissue_at(image: Image, point: Vector) -> int:
     """Return the tissue of the voxel that holds a point."""
     x, y, z = index_of(image, point)
     return image.tissues[np.uint32(x + 0.5), np.uint32(y + 0.5), np.uint32(z + 0.5)]
 
 
-@compiled()
+@inner()
 def voxels_around(image: Image, point: Vector) -> tuple[tuple[int, ...], tuple[float, ...]]:
     """Return the tissues of the eight voxels around a point, and their weights in linear interpolation."""
     x, y, z = index_of(image, point)
@@ -159,7 +159,7 @@ def voxels_around(image: Image, point: Vector) -> tuple[tuple[int, ...], tuple[f
     )
 
 
-@compiled()
+@inner()
 def excess(image: Image, point: Vector, one: int, other: int) -> float:
     """Return the share of one tissue at a point, less that of another. It is 0 on their interface."""
     tissues, weights = voxels_around(image, point)
