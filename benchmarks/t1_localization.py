@@ -1,9 +1,9 @@
 """EEG on the head of a person's T1, against a template, for sources in that person's reference head.
 
-    EEGMEG_TEST_DATA=... python benchmarks/t1_localization.py [--cases 24]
+    EEGMEG_TEST_DATA=... python benchmarks/t1_localization.py [--cases 24] [--grid MM]
 
 The reference heads owe nothing to `segment`. Both heads get the same electrodes and fiducials, and no
-transform. Each case has one source, and a skull of 5, 10 or 20 mS/m. Errors are measured relative to the
+transform. Each case has one source, and a skull of 3, 8 or 20 mS/m. Errors are measured relative to the
 sensors, and for the T1 also on its own image, where the error of their placement counts in full. Serial.
 """
 
@@ -19,8 +19,9 @@ from support import real_life_heads as heads
 from support import sample_subject
 
 import eegmeg_fenicsx as em
-from eegmeg_fenicsx.core.backend import MPI
-from eegmeg_fenicsx.io.results.mne_forward import from_forward
+from eegmeg_fenicsx.pipeline.forward.coregistration import place_sensors
+from eegmeg_fenicsx.pipeline.forward.forward_model import compute_model
+from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.sensors.fitting import head_frame
 
 T1S = {"ecog": "freesurfer/ecog_subject/mri/T1.mgz", "sample": "sample_subject/T1.mgz"}
@@ -44,18 +45,26 @@ def digitized(person, true):
     return info, np.linalg.inv(to_head)
 
 
-def models(person, info, to_mesh):
+def placed_model(head, info, to_mesh, grid):
+    """Return the lead field that `localize` would make, and its way to the anatomy by the true sensors."""
+    options = ForwardOptions(grid=grid).with_default_sources()
+    head, sensors, placement = place_sensors(head, info, options)
+    lead = compute_model(head, sensors, placement, None, options).lead
+    return lead, to_mesh @ np.linalg.inv(placement.head_to_mesh)
+
+
+def models(person, info, to_mesh, grid):
     """Yield each head's lead field, and by name the transforms from that to the person's anatomy."""
-    t1 = em.read_head(sample_subject.folder().parent / T1S[person])
-    lead = from_forward(em.make_forward(info, None, heads.GRID, t1), MPI.COMM_SELF)
+    lead, by_sensors = placed_model(
+        em.read_head(sample_subject.folder().parent / T1S[person]), info, to_mesh, grid
+    )
     own = lead.frames.matrix("surface RAS")
-    gap = np.linalg.norm(
-        apply_trans(own, lead.positions) - apply_trans(to_mesh, lead.positions), axis=1
-    ).mean()
-    print(f"{person}: the sensors are placed {1e3 * gap:.1f} mm off; stated: {lead.metadata['alignment']}")
-    yield lead, {"T1": to_mesh, "T1, on its own image": own}
-    template, trans = em.fit_template(info, template="mni152")
-    yield from_forward(em.make_forward(info, trans, heads.GRID, template), MPI.COMM_SELF), {"mni152": to_mesh}
+    gaps = np.linalg.norm(apply_trans(own, lead.positions) - apply_trans(by_sensors, lead.positions), axis=1)
+    stated = lead.metadata["alignment"]
+    print(f"{person}: the sensors are placed {1e3 * gaps.mean():.1f} mm off; stated: {stated}", flush=True)
+    yield lead, {"T1": by_sensors, "T1, on its own image": own}
+    lead, by_sensors = placed_model(em.read_head("mni152"), info, to_mesh, grid)
+    yield lead, {"mni152": by_sensors}
 
 
 def cases(true, info, count):
@@ -87,6 +96,7 @@ def main():
     parser.add_argument(
         "--heads", type=Path, default=Path("results/heads"), help="the folder of the true fields"
     )
+    parser.add_argument("--grid", type=float, help="free dipoles this far apart, in place of the default")
     options = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
@@ -96,7 +106,7 @@ def main():
     for person in T1S:
         true = heads.truth(options.heads, person)
         info, to_mesh = digitized(person, true)
-        for lead, readings in models(person, info, to_mesh):
+        for lead, readings in models(person, info, to_mesh, options.grid and options.grid / 1e3):
             answers = [
                 (position, em.sample(lead, data, noise, **CHAINS).sources)
                 for position, data, noise in cases(true, info, options.cases)

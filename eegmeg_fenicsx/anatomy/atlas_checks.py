@@ -13,6 +13,7 @@ _SPACING = 0.004  # between the voxels that are looked at
 _OFF_THE_MIDLINE = 0.012
 _MOST_MISNAMED = 0.2  # of the areas whose name says where they lie
 _IN_ITS_LOBE = 0.05  # the least share of an area; atlases draw the lobes' borders differently
+_ENOUGH_POINTS = 1000
 
 
 def labelled_points(atlas: Atlas) -> tuple[Floats, Ints]:
@@ -50,13 +51,15 @@ def _side(name: str) -> int:
 
 def warn_of_wrong_lobes(atlas: Atlas, mni: Floats, numbers: Ints, standard: Atlas) -> None:
     """Warn if areas with known names, whose points are `mni`, miss their lobes in the standard atlas."""
-    theirs = standard.nearest(mni)[0]
     lobes = {area.lobe for area in standard.areas.values()}
     named = [number for number in np.unique(numbers).tolist() if atlas.areas[number].lobe in lobes]
     astray = []
     for number in named:
         lobe = [each for each, area in standard.areas.items() if area.lobe == atlas.areas[number].lobe]
-        if np.isin(theirs[numbers == number], lobe).mean() < _IN_ITS_LOBE:
+        points = mni[numbers == number]
+        # A point outside the brain takes long to look up, and an area may hold very many.
+        theirs = standard.nearest(points[:: 1 + len(points) // _ENOUGH_POINTS])[0]
+        if np.isin(theirs, lobe).mean() < _IN_ITS_LOBE:
             astray.append(atlas.areas[number])
     if len(astray) > _MOST_MISNAMED * len(named):
         warn(

@@ -1,7 +1,7 @@
 """Fit a person's points to a scalp, which may be scaled as far as they support. Nothing here communicates.
 
-The fit is the maximum of a posterior over a turn, a shift and three scales. Each kind of evidence and
-each prior is a residual in standard deviations, so the curvature at the maximum says how sure the fit is.
+The fit is the maximum of a posterior over a turn, a shift, three scales and the points' heights. Each kind of
+evidence and each prior is a residual in standard deviations, so the curvature there says how sure the fit is.
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,8 +17,10 @@ from eegmeg_fenicsx.sensors.fitting import head_frame, landmark_fit
 # as _PRIOR_POINTS points, and is then learnt. Neighbours err together, so all points count as at most
 # _SCALP_POINTS independent ones.
 _SCALP_ERROR, _PRIOR_POINTS, _SCALP_POINTS = 0.004, 3, 30
-_STANDOFF = 0.005  # of electrodes above the scalp; a digitized head shape tells it from the head's size
-_SHAPE_POINTS = 12
+# Points cover only the top of a head, so a height that they share would pass for a shift downwards.
+_STANDOFF = 0.005  # of electrodes above the scalp
+_SHAPE_POINTS = 12  # of a head shape, to tell the standoff from a template's size
+_SKIN_LEVEL = 0.0015  # of all points above a person's own scalp: hair, and the MRI's threshold
 _FIDUCIAL_ERROR = 0.003
 # Laboratories mark the ears at the canal, the tragus or the helix. That moves both ears alike, and
 # changes the size of the fiducials' triangle without changing the head's.
@@ -31,7 +33,7 @@ _PROPORTIONS = 0.04  # of the log of each axis' scale about their mean
 _WRONG_UNIT = 3  # no head is this many times another's size
 _MOST_POINTS, _ROUNDS = 400, 15
 
-_TURN, _SHIFT, _SCALES, _HEIGHT = slice(0, 3), slice(3, 6), slice(6, 9), 9
+_TURN, _SHIFT, _SCALES, _HEIGHT, _LEVEL = slice(0, 3), slice(3, 6), slice(6, 9), 9, 10
 _LEVER = 0.1  # metres for each unit of an unknown length, so that all unknowns are of one size
 
 
@@ -101,7 +103,7 @@ def fit_scalp(scalp: Surface, middle: Floats, evidence: Evidence, sizes: tuple[S
     `middle` is the middle of the brain, in the scalp's frame. Without `sizes`, the scales are 1.
     """
     problem = _Problem(scalp, middle, evidence, stretch=bool(sizes))
-    unknowns, covariance = problem.solve(ANY_SIZE[0], np.zeros(10))
+    unknowns, covariance = problem.solve(ANY_SIZE[0], np.zeros(_LEVEL + 1))
     if sizes == PEOPLE:
         # The size that the points give by themselves chooses among the priors.
         size = np.log(problem.unpack(unknowns)[1]).mean()
@@ -126,7 +128,7 @@ class _Problem:
         self.scalp, self.middle, self.stretch = scalp, middle, stretch
         self.tree, self.normals = KDTree(scalp.points), scalp.vertex_normals()
         self.points = np.vstack([evidence.electrodes, evidence.shape])
-        self.has_standoff = len(evidence.shape) >= _SHAPE_POINTS
+        self.has_standoff = not stretch or len(evidence.shape) >= _SHAPE_POINTS
         self.has_helmet = False
         pair = evidence.fiducials or evidence.named
         assert pair is not None
@@ -177,13 +179,9 @@ class _Problem:
         offsets -= scales * self.scalp.points[nearest]
         heights = np.vecdot(offsets, normals) / np.linalg.norm(normals, axis=1)
         count = len(self.points)
-        standoff = (
-            _LEVER
-            * unknowns[_HEIGHT]
-            * self.has_standoff
-            * (np.arange(count) < len(self.evidence.electrodes))
-        )
-        return heights[:count] - standoff, heights[count:]
+        standoff = unknowns[_HEIGHT] * self.has_standoff * (np.arange(count) < len(self.evidence.electrodes))
+        level = 0 if self.stretch else unknowns[_LEVEL]  # a template's size takes it up
+        return heights[:count] - _LEVER * (standoff + level), heights[count:]
 
     def _residuals(self, unknowns: Floats, nearest: Ints, weights: Floats, prior: SizePrior) -> Floats:
         evidence, (matrix, scales) = self.evidence, self.unpack(unknowns)
@@ -191,7 +189,7 @@ class _Problem:
         parts = [
             weights * on_scalp,
             self.has_helmet * np.minimum(coils - evidence.clearance, 0) / _HELMET_ERROR,
-            [_LEVER * unknowns[_HEIGHT] / _STANDOFF],
+            _LEVER * unknowns[[_HEIGHT, _LEVEL]] / [_STANDOFF, _SKIN_LEVEL],
         ]
         if evidence.fiducials is not None:
             own, targets = evidence.fiducials

@@ -107,10 +107,9 @@ def _remedy(
 def _middle(head: HeadModel) -> Floats:
     """Return the centre of mass of the tissues that hold sources."""
     cells = head.source_cells()
-    volumes = head.cell_volumes()[cells]
-    moments = summed(
-        head.comm, np.append(volumes @ head.points[head.cells[cells]].mean(axis=1), volumes.sum())
-    )
+    volumes = head.cell_volumes(cells)
+    weights = np.bincount(head.cells[cells].ravel(), np.repeat(volumes / 4, 4), len(head.points))
+    moments = summed(head.comm, np.append(weights @ head.points, volumes.sum()))
     return moments[:3] / moments[3]
 
 
