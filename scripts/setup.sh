@@ -135,7 +135,7 @@ locked 0 "$skipped" >.venv/requirements.txt
 # Bytecode halves the start-up, and Python writes none itself under PYTHONDONTWRITEBYTECODE.
 .venv/bin/python -W ignore -m compileall -qq -j 0 -x '/tests?/' .venv/lib eegmeg_fenicsx || true
 has_dolfinx .venv/bin/python || fail "DOLFINx does not load. See why with: .venv/bin/python -c 'import eegmeg_fenicsx.core.backend, dolfinx'"
-echo "Compiling the sampler, which takes about a minute."
-.venv/bin/python scripts/compile_sampler.py || true # if it fails, the first run compiles instead
+echo "Compiling forms and kernels, which takes about a minute."
+.venv/bin/python -m eegmeg_fenicsx.pipeline.rehearsal || true # if it fails, the first run compiles instead
 fingerprint >"$STAMP"
 echo "Ready. Activate the environment with: source .venv/bin/activate"

@@ -15,6 +15,8 @@ failed=()
 export EEGMEG_TEST_CACHE=$logs/cache
 # Processes outnumber the cores here, so idle BLAS threads and waiting ranks must not spin.
 export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPIR_CVAR_ENABLE_HEAVY_YIELD=1
+# As the command does for itself, since fresh memory is dear: see docs/performance.md.
+export NUMPY_MADVISE_HUGEPAGE=0 MALLOC_MMAP_THRESHOLD_=134217728 MALLOC_TRIM_THRESHOLD_=268435456
 
 echo "== 1 rank"
 timeout --foreground --kill-after 10 1800 python -m pytest -q --durations 5 \
@@ -25,7 +27,7 @@ timeout --foreground --kill-after 10 1800 python -m pytest -q --durations 5 \
 one_rank='
   rank=${PMI_RANK:-${PMIX_RANK:-$OMPI_COMM_WORLD_RANK}}
   [ "$rank" = 0 ] || exec >"$0/rank-$rank.log" 2>&1
-  exec python -u -m mpi4py -m pytest -q -m parallel -p no:cacheprovider --exitfirst \
+  exec python -u -m mpi4py -m pytest -q -m parallel -p no:cacheprovider --exitfirst --durations 5 \
     --basetemp "$0/tmp-$rank" --timeout 0 -o faulthandler_timeout=300 -o faulthandler_exit_on_timeout=true "$@"'
 
 on_ranks() {

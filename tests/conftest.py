@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import tempfile
@@ -15,6 +16,10 @@ from eegmeg_fenicsx.pipeline.heads.read import read_mesh
 
 def pytest_addoption(parser):
     parser.addoption("--mesh-variant", type=int, default=0, help="1, 2, …: slightly different meshes")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # passes over all that the imports made would take a share of every test
 
 
 @pytest.fixture(scope="session", autouse=True)

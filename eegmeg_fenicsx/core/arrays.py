@@ -32,15 +32,15 @@ def points(values: ArrayLike, name: str) -> Floats:
     return np.array(array, order="C")
 
 
-def directions(values: ArrayLike, count: int, name: str) -> Floats:
-    """Convert to `count` unit vectors."""
+def directions(values: ArrayLike, count: int, name: str, *, or_zero: bool = False) -> Floats:
+    """Convert to `count` unit vectors. With `or_zero`, rows of zeros stay."""
     array = points(values, name)
     if len(array) != count:
         raise ValueError(f"{name} must have shape ({count}, 3), one for each position, not {array.shape}.")
     lengths = np.linalg.norm(array, axis=1, keepdims=True)
-    if not lengths.all():
+    if not (or_zero or lengths.all()):
         raise ValueError(f"{name}[{np.argmin(lengths)}] has length zero, so it gives no direction.")
-    return array / lengths
+    return array / np.where(lengths > 0, lengths, 1)
 
 
 def one_each(values: ArrayLike, count: int, name: str) -> Floats:

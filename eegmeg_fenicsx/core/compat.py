@@ -147,6 +147,36 @@ def replace_numba_store(kernel: Any, store: Any) -> None:
             kernel._cache.disable()
 
 
+@functools.cache
+def numba_linking_only() -> Any:
+    """Return a Numba compiler that leaves optimization and machine code to the kernel's callers.
+
+    Numba's own does both for each kernel together with all that it calls, so again at every level.
+    """
+    from numba.core import codegen, compiler
+
+    class NoEngine:
+        def set_env(self, *_: object) -> None:
+            """There is no machine code to tell of its environment."""
+
+    class Unbuilt(codegen.JITCodeLibrary):
+        codegen = NoEngine()
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+    class LinkingOnly(compiler.Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = Unbuilt(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    steps = ("_optimize_final_module", "_finalize_final_module")
+    return LinkingOnly if all(hasattr(codegen.JITCodeLibrary, it) for it in steps) else compiler.Compiler
+
+
 class HoldsMesh:
     """Lets go of its mesh in a finalizer, during which Python sets any exception aside.
 

@@ -19,6 +19,7 @@ from eegmeg_fenicsx.core import compat, lanes
 from eegmeg_fenicsx.core.cache import read_entry, write_entry
 
 _PATIENCE = 120.0  # seconds to wait for a job that compiles, since it may have been suspended
+_stores: dict[Any, "_Store"] = {}
 
 
 def compiled[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
@@ -31,10 +32,22 @@ def compiled[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
                 kernel.enable_caching()
                 store = _Store(Path(kernel.stats.cache_path), function)
                 compat.replace_numba_store(kernel, store)
-                kernel.compile = store.unlocking(kernel.compile)
+                kernel.compile, _stores[kernel] = store.unlocking(kernel.compile), store
         return kernel
 
     return decorate
+
+
+def inner[F: Callable[..., Any]](**options: Any) -> Callable[[F], F]:
+    """Return `numba.njit` for a kernel that Python must never call. It is compiled as part of its callers."""
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    decorate: Any = numba.njit(pipeline_class=compat.numba_linking_only(), **options)
+    return decorate
+
+
+def is_awaited(kernel: Any) -> bool:
+    """Tell whether a kernel has a cache, and this version of it is yet to be compiled."""
+    return kernel in _stores and not kernel.signatures and _stores[kernel].is_empty()
 
 
 def start_numba() -> None:
@@ -65,7 +78,7 @@ class _Store:
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
         self._folder, self._name = folder, function.__name__
         tools = f"{sys.implementation.cache_tag} {numba.__version__}"
-        self._origin = _source_of(function) + tools.encode()
+        self._version = f"{self._name}-{_digest(_source_of(function) + tools.encode())}"
         self._locks = ExitStack()
 
     def unlocking(self, compile_kernel: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -78,8 +91,10 @@ class _Store:
         return compile_and_unlock
 
     def _path(self, key: object) -> Path:
-        digest = hashlib.sha256(self._origin + repr(key).encode()).hexdigest()
-        return self._folder / f"{self._name}-{digest[:32]}.nbc"
+        return self._folder / f"{self._version}-{_digest(repr(key).encode())}.nbc"
+
+    def is_empty(self) -> bool:
+        return not any(self._folder.glob(f"{self._version}-*"))
 
     def load(self, key: object) -> Any:
         if (code := self._read(key)) is not None:
@@ -96,6 +111,10 @@ class _Store:
 
     def save(self, key: object, code: Any) -> None:
         write_entry(self._path(key), dumps(code))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:24]
 
 
 def _wait_for(lock: IO[str]) -> None:

@@ -1,5 +1,8 @@
 """Refuse work that cannot fit in memory before it starts."""
 
+import math
+import resource
+
 import psutil
 
 from eegmeg_fenicsx.core import cgroups
@@ -15,7 +18,17 @@ def free_bytes() -> float:
 
 def free_bytes_over(comm: Comm) -> float:
     """Return the memory at hand for work that is split evenly over the ranks."""
-    return comm.size * comm.allreduce(free_bytes() / min(ranks_on_node(), comm.size), op=MPI.MIN)
+    own = min(free_bytes() / min(ranks_on_node(), comm.size), _below_ulimit())
+    return comm.size * comm.allreduce(own, op=MPI.MIN)
+
+
+def _below_ulimit() -> float:
+    """Return what `ulimit -v` and `ulimit -d` leave, which hold for each process by itself."""
+    used, free = psutil.Process().memory_info(), math.inf
+    for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free = min(free, max(0, limit - taken))
+    return free
 
 
 def require_memory(comm: Comm, needed: float, work: str, remedy: str) -> None:

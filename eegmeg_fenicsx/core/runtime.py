@@ -14,6 +14,7 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", 
 # the environment is often missing, and often inherited by serial programs.
 _neighbours: list[set[int]] = []
 _THREADS_CHOSEN = "OMP_NUM_THREADS" in os.environ  # by the user, since `prepare` has not yet set it
+_BLAS_CHOSEN = any(name in os.environ for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
 
 
 def prepare() -> None:
@@ -36,6 +37,10 @@ def prepare() -> None:
     compat.load_h5py()
     if parallel:
         importlib.import_module("eegmeg_fenicsx.core.backend")  # PETSc starts on all ranks at once
+
+
+def blas_is_left_to_us() -> bool:
+    return not (_THREADS_CHOSEN or _BLAS_CHOSEN)
 
 
 def ranks_on_node() -> int:

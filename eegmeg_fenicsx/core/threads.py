@@ -8,7 +8,7 @@ from functools import cache
 
 from threadpoolctl import threadpool_limits
 
-from eegmeg_fenicsx.core.runtime import cores_to_borrow, threads_per_rank
+from eegmeg_fenicsx.core.runtime import blas_is_left_to_us, cores_to_borrow, threads_per_rank
 
 _borrowed: list[ThreadPoolExecutor] = []
 
@@ -22,7 +22,11 @@ def in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 def in_background[T](work: Callable[[T], None], items: Sequence[T]) -> Callable[[], object]:
     """Start `in_threads`, and return what waits for its end. With one core, that does the work."""
-    results = (_pool().map if threads_per_rank() > 1 else map)(work, items)
+    if threads_per_rank() == 1:
+        return lambda: list(map(work, items))
+    pool = ThreadPoolExecutor(threads_per_rank())  # its own, so that `in_threads` need not queue behind it
+    results = pool.map(work, items)
+    pool.shutdown(wait=False)
     return lambda: list(results)
 
 
@@ -40,6 +44,13 @@ def while_others_sleep() -> Iterator[None]:
             yield
         finally:
             _borrowed.pop()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For small products, unless the user chose. Beside other jobs, BLAS's threads spin for each other."""
+    with threadpool_limits(1 if blas_is_left_to_us() else None):
+        yield
 
 
 @cache

@@ -1,5 +1,7 @@
 import math
+import resource
 
+import psutil
 import pytest
 
 from eegmeg_fenicsx.core import cgroups, memory, runtime
@@ -58,3 +60,15 @@ def test_threads_follow_bindings_neighbours_and_the_quota(monkeypatch, own, neig
     monkeypatch.setattr(runtime, "_neighbours", list(map(set, neighbours)))
     monkeypatch.setattr(runtime, "_quota", lambda: quota)
     assert runtime.threads_per_rank() == threads
+
+
+@pytest.mark.parametrize(("kind", "used"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")])
+def test_work_beyond_a_ulimit_is_refused(comm, kind, used):
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (getattr(psutil.Process().memory_info(), used) + 2 * 10**8, before[1]))
+    try:
+        memory.require_memory(comm, 1e8, "Little", "")
+        with pytest.raises(MemoryError, match=r"Much needs about 0\.3 GB, but 0\.2 GB are free"):
+            memory.require_memory(comm, 3e8, "Much", "")
+    finally:
+        resource.setrlimit(kind, before)

@@ -6,6 +6,8 @@ import numba
 import numpy as np
 import pytest
 
+from eegmeg_fenicsx.core.kernels import is_awaited
+
 SOURCE = """
 from eegmeg_fenicsx.core.kernels import compiled
 
@@ -14,6 +16,23 @@ FACTOR = {}
 @compiled()
 def scaled(values):
     return FACTOR * values[1]
+"""
+NESTED = """
+from eegmeg_fenicsx.core.kernels import compiled, inner
+
+@inner()
+def total(values):
+    if not len(values):
+        raise ValueError("no values")
+    return values.sum()
+
+@inner()
+def twice(values):
+    return total(values) + total(values)
+
+@compiled()
+def scaled(values):
+    return twice(values)
 """
 KINDS = (np.float32, np.float64, np.int16)
 
@@ -103,3 +122,20 @@ def test_kernels_run_where_no_cache_can_be_made(source, monkeypatch):
     kernel = fresh(source)
     assert kernel(np.ones(2)) == 2
     assert kernel.stats.cache_path is None
+
+
+def test_inner_kernels_run_and_raise_inside_their_callers_also_from_the_cache(source):
+    source.write_text(NESTED)
+    for misses in (1, 0):
+        kernel = fresh(source)
+        assert (kernel(np.array([1.0, 3.0])), len(kernel.stats.cache_misses)) == (8, misses)
+        with pytest.raises(ValueError, match="no values"):
+            kernel(np.ones(0))
+
+
+def test_a_kernel_is_awaited_until_any_process_has_compiled_this_version(source):
+    assert is_awaited(fresh(source))
+    fresh(source)(np.ones(2))
+    assert not is_awaited(fresh(source))
+    source.write_text(SOURCE.format(3))
+    assert is_awaited(fresh(source))

@@ -2,10 +2,12 @@ import os
 import threading
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from eegmeg_fenicsx.core import runtime
 from eegmeg_fenicsx.core.parallel import on_root
-from eegmeg_fenicsx.core.threads import in_threads
+from eegmeg_fenicsx.core.threads import in_threads, one_blas_thread
+from eegmeg_fenicsx.inverse.mcmc import schedule
 
 
 @pytest.mark.parallel
@@ -24,3 +26,21 @@ def test_rank_0_borrows_the_cores_of_sleeping_ranks_unless_the_user_chose(comm, 
     used = on_root(comm, lambda: set(in_threads(thread_of, range(2))))
     assert used is None or len(used) == threads
     assert in_threads(lambda item: threading.get_ident(), range(2)) == [threading.get_ident()] * 2
+
+
+def library_threads(_=None):
+    return {library["num_threads"] for library in threadpool_info()}
+
+
+def test_chains_in_threads_leave_no_cores_to_blas_or_openmp(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    with threadpool_limits(2), schedule._workers(2) as each:
+        assert list(each(library_threads, range(2))) == [{1}, {1}]
+
+
+@pytest.mark.parametrize(("chosen", "most"), [(False, 1), (True, 2)])
+def test_blas_keeps_to_one_thread_unless_the_user_chose(monkeypatch, chosen, most):
+    monkeypatch.setattr(runtime, "_THREADS_CHOSEN", False)
+    monkeypatch.setattr(runtime, "_BLAS_CHOSEN", chosen)
+    with threadpool_limits(2), one_blas_thread():
+        assert max(library_threads()) == most
