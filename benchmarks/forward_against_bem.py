@@ -3,8 +3,12 @@
 The sample subject and 366 channels. MNE and our three layers have a 5 mm grid, and our five tissues one of
 4 mm. Our runs come before MNE's and again after it, since the speed of a shared machine drifts.
 Run it without mpirun, on an idle machine.
+
+    python benchmarks/forward_against_bem.py [P1 P2 tissues report T1] [--rounds 1] [--ranks 1 2]
 """
 
+import argparse
+import shutil
 import tempfile
 from collections import defaultdict
 from itertools import product
@@ -16,45 +20,62 @@ from support.measuring import BIN, blas_kernels, own_peak_gb, run_measured
 from support.sample_subject import SURFACES, agreement, bem_forward, folder
 
 SHORT_ROUNDS = 2  # on each side; a run of a few seconds is at the mercy of the machine's other guests
+TEMPLATES = ("mni152-*", "t1-template-*")  # like compiled code, they are built once and serve all people
 
 
-def eegmeg(arguments: list, ranks: int = 1, **environment: str) -> tuple[float, float]:
-    """Return the seconds and GB of a command that finds no mesh and no lead field in the cache."""
-    command = [BIN / "eegmeg", *arguments, "--trans", folder() / "sample-trans.fif"]
-    with tempfile.TemporaryDirectory() as no_meshes:
-        return run_measured(command, ranks, EEGMEG_CACHE=no_meshes, **environment)[:2]
+def eegmeg(arguments: list, scratch: Path, ranks: int = 1) -> tuple[float, float]:
+    """Return the seconds and GB of a command that finds nothing of this person in the cache."""
+    templates = scratch / "templates"
+    templates.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as cache:
+        shutil.copytree(templates, cache, dirs_exist_ok=True)
+        figures = run_measured([BIN / "eegmeg", *arguments], ranks, EEGMEG_CACHE=cache)[:2]
+        for file in (file for pattern in TEMPLATES for file in Path(cache).glob(pattern)):
+            shutil.copy(file, templates)
+    return figures
 
 
-def three_layers(output: Path, degree: int) -> list:
-    head, sensors = (folder() / name for name in SURFACES), folder() / "sample-ave.fif.gz"
-    return ["forward", *head, "--sensors", sensors, "--grid", 5, "--degree", degree, "-o", output]
-
-
-def five_tissues(output: Path) -> dict[str, list]:
-    head, recording = folder() / "tissues.mgz", folder() / "sample-ave.fif.gz"
-    forward = ["forward", head, "--sensors", recording, "--grid", 4, "-o", output / "five-fwd.fif"]
-    localize = ["localize", recording, "--head", head, "--sample", "-o", output / "results"]
-    localize += ["--condition", "Right visual", "--window", 70, 120, "--bad", "MEG 2443", "--bad", "EEG 053"]
-    return {"Five tissues": forward, "Five tissues, from the labels to the report": localize}
+def commands(output: Path) -> dict[str, list]:
+    """The T1 wears another person's 64 electrodes, since the sample recording has only 60."""
+    tissues, recording = folder() / "tissues.mgz", folder() / "sample-ave.fif.gz"
+    placed, shells = ["--trans", folder() / "sample-trans.fif"], [folder() / name for name in SURFACES]
+    forward, sampled = ["forward", "--sensors", recording, *placed], ["--sample", "-o", output / "results"]
+    visual = ["--condition", "Right visual", "--window", 70, 120, "--bad", "MEG 2443", "--bad", "EEG 053"]
+    cap = [folder().parent / "recordings/n400/sub-01-ave.fif", "--condition", "Control", "--window", 80, 130]
+    return {
+        **{
+            f"P{p}": [*forward, *shells, "--grid", 5, "--degree", p, "-o", output / f"P{p}-fwd.fif"]
+            for p in (1, 2)
+        },
+        "tissues": [*forward, tissues, "--grid", 4, "-o", output / "five-fwd.fif"],
+        "report": ["localize", recording, "--head", tissues, *placed, *visual, *sampled],
+        "T1": ["localize", *cap, "--head", folder() / "T1.mgz", *sampled],
+    }
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        caches = {"XDG_CACHE_HOME": scratch, "NUMBA_CACHE_DIR": scratch}
-        paths = {degree: Path(scratch) / f"p{degree}-fwd.fif" for degree in (1, 2)}
-        short = {f"P{degree}": three_layers(path, degree) for degree, path in paths.items()}
-        jobs = five_tissues(Path(scratch)) | short
-        for name, arguments in (short | jobs).items():
-            first = eegmeg(arguments, **caches)[0]
-            print(f"{name}: {first:.1f} s in the first run, which compiles forms and kernels", flush=True)
-        ours = {degree: mne.read_forward_solution(path, verbose="error") for degree, path in paths.items()}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("jobs", nargs="*", help="all by default; P1 always runs, as it gives MNE its sources")
+    parser.add_argument("--rounds", type=int, default=1, help="on each side of MNE's run")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        scratch = Path(temporary)
+        jobs = {name: commands(scratch)[name] for name in ["P1", *(options.jobs or commands(scratch))]}
+        for name, arguments in jobs.items():
+            first = eegmeg(arguments, scratch)[0]
+            print(
+                f"{name}: {first:.1f} s in the first run, which may compile and build templates", flush=True
+            )
+        short = {int(name[1]): name for name in jobs if name in ("P1", "P2")}
+        ours = {p: mne.read_forward_solution(scratch / f"P{p}-fwd.fif", verbose="error") for p in short}
         runs = defaultdict(list)
 
         def measure(names: list[str]) -> None:
-            for name, ranks in product(names, (1, 2)):
-                runs[name, ranks].append(eegmeg(jobs[name], ranks, **caches))
+            for name, ranks in product(names, options.ranks):
+                runs[name, ranks].append(eegmeg(jobs[name], scratch, ranks))
 
-        turns = [*jobs, *(SHORT_ROUNDS - 1) * list(short)]
+        turns = options.rounds * [*jobs, *(SHORT_ROUNDS - 1) * list(short.values())]
         measure(turns)
         bem, bem_seconds = bem_forward(ours[1]["src"])
         measure(turns[::-1])

@@ -40,9 +40,11 @@ class LeadField(Picklable):
         names: Each sensor's name, if known.
         kinds: Each sensor's kind, if known: "eeg", "seeg", "mag", "grad", or an extension's own.
         orientations: (locations, 3). With one component, the direction of its moment. With three,
-            the cortical normal. None if unknown.
+            the cortical normal, or zeros at a location that has none. None if unknown.
         tissues: (locations,), the tissue tag of each location, if known.
         metadata: How the lead field was made, as values that JSON can hold.
+        skull_slope: The derivative of `local` by the logarithm of the skull's conductivity, at
+            `metadata["skull_s_per_m"]`, if it was asked for. The rows of MEG are zero.
     """
 
     local: Floats
@@ -54,6 +56,7 @@ class LeadField(Picklable):
     orientations: Floats | None = None
     tissues: Ints | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    skull_slope: Floats | None = None
 
     @classmethod
     def from_numpy(
@@ -66,10 +69,11 @@ class LeadField(Picklable):
         orientations: ArrayLike | None = None,
         tissues: ArrayLike | None = None,
         comm: Comm | None = None,
+        skull_slope: ArrayLike | None = None,
     ) -> Self:
         """Distribute a (sensors, columns) array that every rank passes whole.
 
-        A location's 1, 2 or 3 components are adjacent columns.
+        A location's 1, 2 or 3 components are adjacent columns. `skull_slope` has the shape of `gain`.
         """
         comm = or_world(comm)
         with collectively(comm):
@@ -79,10 +83,15 @@ class LeadField(Picklable):
                     f"gain has shape {whole.shape}, but {len(where)} positions need (sensors, columns) "
                     "with 1, 2 or 3 columns for each position."
                 )
-            labels = _checked_labels(len(whole), len(where), names, kinds, orientations, tissues)
-        components, mine = whole.shape[1] // len(where), share(len(where), comm)
-        local = np.array(whole[:, components * mine.start : components * mine.stop], order="C")
-        return cls(local, where, components, comm, **labels)
+            components = whole.shape[1] // len(where)
+            labels = _checked_labels(len(whole), len(where), components, names, kinds, orientations, tissues)
+            slope = None if skull_slope is None else arrays.finite(skull_slope, "skull_slope")
+            if slope is not None and slope.shape != whole.shape:
+                raise ValueError(f"skull_slope has shape {slope.shape}, but gain has {whole.shape}.")
+        mine = share(len(where), comm)
+        own = np.s_[:, components * mine.start : components * mine.stop]
+        slope = None if slope is None else np.array(slope[own], order="C")
+        return cls(np.array(whole[own], order="C"), where, components, comm, **labels, skull_slope=slope)
 
     @classmethod
     def from_petsc(
@@ -108,8 +117,9 @@ class LeadField(Picklable):
             where = arrays.points(positions, "positions")
             by_source = _has_sources_as_rows(matrix, len(where), rows)
             columns, sensors = matrix.size if by_source else matrix.size[::-1]
-            labels = _checked_labels(sensors, len(where), names, kinds, orientations, tissues)
-        components, (first, own) = columns // len(where), _own_columns(matrix, by_source)
+            components = columns // len(where)
+            labels = _checked_labels(sensors, len(where), components, names, kinds, orientations, tissues)
+        first, own = _own_columns(matrix, by_source)
         (own,) = exchange(comm, owners((first + np.arange(len(own))) // components, len(where), comm), own)
         with collectively(comm):
             local = arrays.finite(np.array(own.T, order="C"), "matrix")
@@ -157,6 +167,7 @@ class LeadField(Picklable):
         return replace(
             self,
             local=self.local[chosen],
+            skull_slope=None if self.skull_slope is None else self.skull_slope[chosen],
             names=self.names and tuple(self.names[row] for row in chosen),
             kinds=self.kinds and tuple(self.kinds[row] for row in chosen),
         )
@@ -172,6 +183,7 @@ class LeadField(Picklable):
 def _checked_labels(
     sensors: int,
     locations: int,
+    components: int,
     names: Sequence[str] | None,
     kinds: Sequence[str] | None,
     orientations: ArrayLike | None,
@@ -184,7 +196,9 @@ def _checked_labels(
                 raise ValueError(f"There are {len(given)} {label} for {sensors} sensors.")
             labels[label] = tuple(given)
     if orientations is not None:
-        labels["orientations"] = arrays.directions(orientations, locations, "orientations")
+        labels["orientations"] = arrays.directions(
+            orientations, locations, "orientations", or_zero=components == 3
+        )
     if tissues is not None:
         labels["tissues"] = arrays.one_each(tissues, locations, "tissues").astype(np.int32)
     return labels

@@ -18,6 +18,12 @@ def forward(
         typer.Option("--output", "-o", metavar="FILE", help="NAME-fwd.fif for MNE, or NAME.h5 for any size."),
     ],
     model: ForwardOptions,
+    skull_slope: Annotated[
+        bool,
+        typer.Option(
+            "--skull-slope", help="Also store how the EEG changes with the skull's conductivity. Needs .h5."
+        ),
+    ] = False,
 ) -> None:
     """Compute the lead field of a head and its sensors.
 
@@ -33,10 +39,12 @@ def forward(
     """
     if not output.name.endswith((".fif", ".fif.gz")) and output.suffix.lower() not in (".h5", ".hdf5"):
         raise typer.BadParameter(f"{output} must end with -fwd.fif or .h5.", param_hint="-o")
+    if skull_slope and output.name.endswith((".fif", ".fif.gz")):
+        raise typer.BadParameter("FIF has no place for it. Write a .h5 file.", param_hint="--skull-slope")
 
     from eegmeg_fenicsx.core.progress import log, show_progress
     from eegmeg_fenicsx.pipeline.forward.from_files import write_forward_file
 
     show_progress()
-    lead = write_forward_file(output, head, sensors, model, options.command_line())
+    lead = write_forward_file(output, head, sensors, model, options.command_line(), skull_slope)
     log.info("Wrote {}: {:,} channels × {:,} columns.".format(output, *lead.shape))

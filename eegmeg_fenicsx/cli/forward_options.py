@@ -33,7 +33,10 @@ def _forward_options(
         float | None, _millimetres("Dipoles in the cortex at this spacing, with its normals.")
     ] = None,
     sources: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Dipoles at the points of a -src.fif file.")
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Dipoles at the points of a -src.fif file, or auto: as suits the head."
+        ),
     ] = None,
     conductivity: Annotated[
         list[str] | None,

@@ -30,8 +30,12 @@ def assemble_vector(form: ufl.Form) -> Floats:
 
 
 def source_measure(head: HeadModel) -> ufl.Measure:
-    """Return dx over the source tissue, as one compiled form whatever its tags are."""
-    marked = dolfinx.mesh.meshtags(head.mesh, 3, head.source_cells().astype(np.int32), 1)
+    return cell_measure(head, head.source_cells())
+
+
+def cell_measure(head: HeadModel, cells: Ints) -> ufl.Measure:
+    """Return dx over some of this rank's cells, as one compiled form whatever their tags are."""
+    marked = dolfinx.mesh.meshtags(head.mesh, 3, cells.astype(np.int32), 1)
     return ufl.Measure("dx", head.mesh, subdomain_data=marked, subdomain_id=1)
 
 

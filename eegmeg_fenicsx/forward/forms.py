@@ -15,9 +15,9 @@ type Space = dolfinx.fem.FunctionSpace
 type Field = ufl.core.expr.Expr
 
 
-def conduction(sigma: Field, potentials: Space) -> ufl.Form:
+def conduction(sigma: Field, potentials: Space, dx: ufl.Measure = ufl.dx) -> ufl.Form:
     """∫σ∇u·∇v dx, for a scalar or a tensor σ."""
-    return inner(sigma * grad(TrialFunction(potentials)), grad(TestFunction(potentials))) * ufl.dx
+    return inner(sigma * grad(TrialFunction(potentials)), grad(TestFunction(potentials))) * dx
 
 
 def contact(admittance: Field, drops: Space) -> ufl.Form:

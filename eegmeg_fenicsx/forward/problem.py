@@ -104,6 +104,7 @@ class ForwardProblem(HoldsMesh):
         model = ElectrodeModel(head, self.space, sites) if sites else None
         self._probes = Probes(head, self.space, self.channels, model)
         self._electrode_unknowns = model.unknowns if model else 0
+        self._with_probes()
 
         self.form = forms.conduction(head.sigma, self.space)
         self.matrix = assemble_matrix(self.form)
@@ -112,6 +113,9 @@ class ForwardProblem(HoldsMesh):
         self._ground()
         volumes = added_to_owners(self.space, assemble_vector(forms.volume(self.space))[:, None])[:, 0]
         self._mean = volumes / head.comm.allreduce(volumes.sum())
+
+    def _with_probes(self) -> None:
+        """Start the work that needs no matrix."""
 
     @property
     def ksp(self) -> PETSc.KSP:

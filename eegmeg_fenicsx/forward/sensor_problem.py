@@ -17,6 +17,7 @@ from eegmeg_fenicsx.sensors.coils import Coils
 _MANY_COILS = 64
 _MOST_STORED = 2**29  # bytes of right-hand sides, for each rank
 _LOOSEST = 0.1  # a relative tolerance, at which CG still iterates
+_ROUGHLY = 30  # times the sensors' tolerance
 
 
 class SensorProblem(ForwardProblem):
@@ -32,17 +33,24 @@ class SensorProblem(ForwardProblem):
         for rows, modes in self._modes:
             modes.to_coils(values[rows])
 
+    def solve_roughly(self, rhs: Floats) -> Floats:
+        """Solve for a correction to a block of electrodes, which needs fewer digits than they do."""
+        ksp = self._solver.ksp
+        usual = ksp.rtol
+        ksp.rtol = max(usual, min(_ROUGHLY * usual, _LOOSEST / 10))
+        solution = self._solve(rhs)
+        ksp.rtol = usual
+        return solution
+
     @cached_property
     def _solver(self) -> Solver:
         return choose_solver(self.matrix, self._hints, self._options, self.channels.rows[-1].stop)
 
     def _blocks(self) -> Iterator[slice]:
         """Yield the probes to solve for together, with the solver's tolerance set for them."""
-        # The coils' integrals run on the other cores while the solver is set up.
-        started = self._start_coils()
         ksp, width, count = self._solver.ksp, self._solver.width, self.channels.rows[-1].stop
         strengths, is_mode = np.ones(count), np.zeros(count, bool)
-        for rows, finished in started:
+        for rows, finished in self._started:
             readings = finished()
             if ksp.getType() != "preonly" and readings.shape[1] > 2 * width:
                 modes = CoilModes(self.head.comm, readings)
@@ -58,14 +66,17 @@ class SensorProblem(ForwardProblem):
             yield block
         ksp.rtol = usual
 
-    def _start_coils(self) -> list[tuple[slice, Callable[[], Floats]]]:
-        """Start to integrate for each large group of coils whose right-hand sides fit in memory."""
-        comm, started = self.head.comm, []
+    def _with_probes(self) -> None:
+        """Start to integrate for each large group of coils whose right-hand sides fit in memory.
+
+        That runs on the other cores, while the matrix is assembled and the solver is set up.
+        """
+        comm = self.head.comm
+        self._started: list[tuple[slice, Callable[[], Floats]]] = []
         room = min(comm.size * _MOST_STORED, free_bytes_over(comm) / 8)
         for group, rows in zip(self.channels.groups, self.channels.rows, strict=True):
             if isinstance(group, Coils) and (count := rows.stop - rows.start) >= _MANY_COILS:
                 currents = self._probes.volume_currents()
                 if (needed := 8 * count * comm.allreduce(len(currents.dofs))) < room:
-                    started.append((rows, currents.start_reading(group, slice(0, count))))
+                    self._started.append((rows, currents.start_reading(group, slice(0, count))))
                     room -= needed
-        return started

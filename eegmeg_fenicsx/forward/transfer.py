@@ -19,6 +19,7 @@ from eegmeg_fenicsx.forward.channels import Channels, Sensors
 from eegmeg_fenicsx.forward.problem import split_into_blocks
 from eegmeg_fenicsx.forward.protocols import SourceSpace
 from eegmeg_fenicsx.forward.sensor_problem import SensorProblem
+from eegmeg_fenicsx.forward.skull_slope import SkullSlope
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH, panel_matrix, zero_panels
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.lead_field import LeadField
@@ -34,23 +35,26 @@ def compute_lead_field(
     *,
     petsc_options: Mapping[str, Any] | None = None,
     jit_options: Mapping[str, Any] | None = None,
+    skull_slope: bool = False,
 ) -> LeadField:
     """Compute the lead field, in V or T per A·m, with rows in the order of `sensors`.
 
-    The other arguments are those of `ForwardProblem`.
+    With `skull_slope` it carries its derivative by the skull's conductivity, for a second solve for each
+    electrode. The other arguments are those of `ForwardProblem`.
 
     Raises:
         MemoryError: Before any solve, if the result cannot fit.
         RuntimeError: If a solve did not converge.
     """
-    _require_room(head, Channels(sensors), sources)
+    _require_room(head, Channels(sensors), sources, 1 + skull_slope)
     problem = SensorProblem(head, sensors, degree, petsc_options=petsc_options, jit_options=jit_options)
     with compiling_with(jit_options):
+        slope = SkullSlope(problem) if skull_slope else None
         load = sources.load(problem.space)
     lead = _lead_field(
-        head, degree, problem.channels, sources, load, problem.transfer_blocks(), problem.to_probes
+        head, degree, problem.channels, sources, load, problem.transfer_blocks(), problem.to_probes, slope
     )
-    del problem
+    del problem, slope
     release_dropped(head.comm)
     return lead
 
@@ -126,11 +130,14 @@ def source_dofs(head: HeadModel, space: Space) -> Ints:
     return np.flatnonzero(added_to_owners(space, touched))
 
 
-def _require_room(head: HeadModel, channels: Channels, sources: SourceSpace) -> None:
+def _require_room(head: HeadModel, channels: Channels, sources: SourceSpace, copies: int = 1) -> None:
     probes, columns = channels.rows[-1].stop, len(sources.positions) * sources.components
     work = f"A lead field of {probes:,} sensors and {columns:,} columns"
     require_memory(
-        head.comm, 8 * (probes + 128) * columns, work, "Use a coarser grid, or ranks on more machines."
+        head.comm,
+        8 * (copies * probes + 128) * columns,
+        work,
+        "Use a coarser grid, or ranks on more machines.",
     )
 
 
@@ -142,6 +149,7 @@ def _lead_field(
     load: PETSc.Mat,
     blocks: Iterable[tuple[slice, Floats]],
     to_probes: Callable[[Floats], None] = lambda _: None,
+    slope: SkullSlope | None = None,
 ) -> LeadField:
     mine = share(len(sources.positions), head.comm)
     columns = sources.components * (mine.stop - mine.start)
@@ -151,7 +159,15 @@ def _lead_field(
                 f"The sources' load has {load.local_size[0]} rows on a rank whose share is {columns}."
             )
     local = np.empty((channels.rows[-1].stop, columns))
-    _apply_load(load, blocks, local)
+    slopes = np.zeros((len(local) if slope else 0, columns))
+
+    def with_rows() -> Iterator[tuple[Floats, Floats]]:
+        for probes, block in blocks:
+            yield block, local[probes]
+            for electrodes, derivatives in slope.blocks(probes, block) if slope else ():
+                yield derivatives, slopes[electrodes]
+
+    _apply_load(load, with_rows())
     to_probes(local)
     with collectively(head.comm):
         channels.add_primary(local, sources)
@@ -165,6 +181,8 @@ def _lead_field(
         "frames": head.frames.to_json(),
         "origin": asdict(head.origin),
     }
+    if area := getattr(sources, "area_per_point", None):
+        metadata["area_per_point"] = area
     return LeadField(
         channels.mix(local),
         sources.positions,
@@ -174,15 +192,16 @@ def _lead_field(
         channels.kinds,
         sources.orientations,
         sources.tissues,
-        metadata,
+        metadata | ({"skull_s_per_m": slope.conductivity} if slope else {}),
+        channels.mix(slopes) if slope else None,
     )
 
 
-def _apply_load(load: PETSc.Mat, blocks: Iterable[tuple[slice, Floats]], out: Floats) -> None:
-    """Fill (probes, local columns) with T·F. Destroys `load`."""
+def _apply_load(load: PETSc.Mat, blocks: Iterable[tuple[Floats, Floats]]) -> None:
+    """For each block of T, fill its (probes, local columns) rows with T·F. Destroys `load`."""
     if "aij" not in load.getType():  # a user's source space may give any kind of matrix
-        for probes, block in blocks:
-            out[probes] = multiply(load, block).T
+        for block, rows in blocks:
+            rows[:] = multiply(load, block).T
         load.destroy()
         return
     matrix, (columns, dofs), alone = panel_matrix(load, np.float64), load.local_size, load.comm.size == 1
@@ -195,8 +214,8 @@ def _apply_load(load: PETSc.Mat, blocks: Iterable[tuple[slice, Floats]], out: Fl
         matrix.multiply(panel, product)
         rows[start : start + WIDTH] = product[:, : part.shape[1]].T
 
-    for probes, block in blocks:
-        work, starts = partial(multiply_panel, block, out[probes]), range(0, block.shape[1], WIDTH)
+    for block, rows in blocks:
+        work, starts = partial(multiply_panel, block, rows), range(0, block.shape[1], WIDTH)
         if alone:
             in_threads(work, starts)
         else:  # ranks communicate within a product, which threads must not

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import typer
+import voxel_head
 
 import eegmeg_fenicsx as em
 
@@ -36,6 +37,7 @@ def contents():
         (f"{FORWARD} cap.csv --sources egg-ave.fif", "egg-ave.fif as a source space"),
         (f"{FORWARD} cap.csv --conductivity skull=0,006", "'skull=0' is not"),
         (f"{FORWARD} cap.csv --conductivity skul=0.006", r"no tissue 'skul'.*skull \(2\)"),
+        (f"{LOCALIZE} {FILES} --sample --draws 10000000000", "GB.*fewer --draws"),
         (f"{LOCALIZE} {FILES} --condition beep", "egg-ave.fif has no single condition"),
         (f"{LOCALIZE} {FILES} --window 70 120", "outside egg-ave.fif"),
         (f"{LOCALIZE} {FILES} --bad Fz", "no channel 'Fz'"),
@@ -59,6 +61,16 @@ def test_a_lead_field_too_large_for_fif_is_refused_before_any_solve(eegmeg, trut
     with pytest.raises(MemoryError, match=r"holds 2 GB.*\.h5"):
         eegmeg(f"{FORWARD} cap.csv --grid 20")
     assert contents() == before
+
+
+@pytest.mark.parametrize(
+    "head", ["HEAD", "mni152", "tissues.nii --labels 1=white,2=grey,3=csf,4=skull,5=scalp"]
+)
+def test_too_fine_a_grid_is_refused_before_the_head_is_meshed(eegmeg, truth_mm, monkeypatch, head):
+    voxel_head.save(Path("tissues.nii"), voxel_head.tags())
+    monkeypatch.delattr("eegmeg_fenicsx.pipeline.forward.from_files.mesh_head")
+    with pytest.raises(MemoryError, match=r"grid of 0\.02 mm.*coarser grid"):
+        eegmeg(f"forward {head} --sensors cap.csv --grid 0.02 -o cap.h5")
 
 
 @pytest.mark.parametrize("name", ["Fü1", "a:b"])

@@ -11,7 +11,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
-from eegmeg_fenicsx.core.threads import in_background
+from eegmeg_fenicsx.core.threads import in_background, in_threads
 from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
 from eegmeg_fenicsx.forward.meg.biot_savart import by_thread, coil_arrays, read_dipoles
 from eegmeg_fenicsx.head.facets import FACET_VERTICES, Facets
@@ -125,7 +125,9 @@ class VolumeCurrents:
     def padded(self, readings: Floats) -> Floats:
         """Turn (`dofs`, k) into (local dofs, k)."""
         out = np.zeros((local_size(self._space), readings.shape[1]))
-        out[self.dofs] = readings
+        in_threads(
+            lambda part: out.__setitem__(self.dofs[part], readings[part]), by_thread(slice(0, len(readings)))
+        )
         return out
 
     def _over_facets(self, facets: Facets, jumps: Floats) -> _Integral:

@@ -6,7 +6,7 @@ from functools import partial
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.memory import free_bytes_over
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.forward.solvers.hierarchy import Hints, coarsen
+from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy, Hints, coarsen
 from eegmeg_fenicsx.forward.solvers.ksp import (
     DIRECT,
     ITERATIVE,
@@ -17,6 +17,7 @@ from eegmeg_fenicsx.forward.solvers.ksp import (
 )
 from eegmeg_fenicsx.forward.solvers.options import Options
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH
+from eegmeg_fenicsx.forward.solvers.quick import QuickSolver
 from eegmeg_fenicsx.forward.solvers.sensor_split import SensorSplit, whole_hierarchy, whole_matrix
 
 _DIRECT_UNKNOWNS = 40_000
@@ -24,7 +25,7 @@ _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3)
 _COPIED_ENTRIES = 1_500_000  # of a matrix that each rank may hold whole
 _BYTES_PER_COPIED_ENTRY = 150
 # By degree, what moves a lead field by under a tenth of the elements' own error: see docs/performance.md.
-_SENSOR_TOLERANCE = {1: 1e-4, 2: 1e-3}
+_SENSOR_TOLERANCE = {1: 2e-4, 2: 1e-3}
 _CHEAP_UNKNOWNS = 40_000  # solved to full accuracy all the same, so that any number of ranks agree
 
 
@@ -51,11 +52,18 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
     hierarchy = coarsen(matrix, hints(), options)
     if sensors == 1:
         return single_solver(hierarchy, options)
-    if unknowns > _CHEAP_UNKNOWNS:
-        options = {"ksp_rtol": _SENSOR_TOLERANCE[2 if hierarchy.quadratic else 1], **options}
+    make = _for_large_system if unknowns > _CHEAP_UNKNOWNS else BlockSolver
     if copied:
-        return SensorSplit(matrix, partial(BlockSolver, whole_hierarchy(hierarchy), options))
-    return BlockSolver(hierarchy, options)
+        return SensorSplit(matrix, partial(make, whole_hierarchy(hierarchy), options))
+    return make(hierarchy, options)
+
+
+def _for_large_system(hierarchy: Hierarchy, options: Options) -> Solver:
+    tolerance = _SENSOR_TOLERANCE[2 if hierarchy.quadratic else 1]
+    in_petsc = partial(BlockSolver, hierarchy, {"ksp_rtol": tolerance, **options})
+    if any(name.startswith("ksp_") for name in options):
+        return in_petsc()
+    return QuickSolver(hierarchy, tolerance, in_petsc)
 
 
 def _factored(matrix: PETSc.Mat, options: Options, copied: bool) -> Solver:

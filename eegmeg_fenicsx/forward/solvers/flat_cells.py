@@ -24,19 +24,19 @@ class ExactSolve:
     def __init__(self, rows: csr_array, start: int, unknowns: Ints, comm: Comm | None) -> None:
         self._comm, columns = comm, rows[:, unknowns]
         self._share = slice(*np.searchsorted(unknowns, [start, start + rows.shape[0]]))
-        self._own, self._touched = unknowns[self._share] - start, np.flatnonzero(np.diff(columns.indptr))
-        self._columns, block = columns[self._touched], columns[self._own]
+        self._own, self.touched = unknowns[self._share] - start, np.flatnonzero(np.diff(columns.indptr))
+        self._columns, block = columns[self.touched], columns[self._own]
         block = block if comm is None else vstack(comm.allgather(block))
         self._factor = splu(block.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
 
     def before(self, b: Panel) -> Floats:
         rhs = b[self._own].astype(np.float64)
         solution = self._factor.solve(rhs if self._comm is None else concatenated(self._comm, rhs))
-        b[self._touched] -= self._columns @ solution
+        b[self.touched] -= self._columns @ solution
         return solution
 
     def after(self, x: Panel, first: Floats) -> None:
-        product = self._columns.T @ x[self._touched]
+        product = self._columns.T @ x[self.touched]
         second = self._factor.solve(product if self._comm is None else summed(self._comm, product))
         x[self._own] += (first - second)[self._share]
 

@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import PETSc
-from eegmeg_fenicsx.core.parallel import create_vec, dense
+from eegmeg_fenicsx.core.parallel import Comm, create_vec, dense
 from eegmeg_fenicsx.core.runtime import threads_per_rank
 from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
@@ -77,8 +77,7 @@ class BlockSolver:
     def __init__(self, hierarchy: Hierarchy, options: Options) -> None:
         matrix = hierarchy.matrices[0]
         self._comm = matrix.comm.tompi4py()
-        # Each thread takes a panel. Ranks communicate within a cycle, which threads must not.
-        panels = min(threads_per_rank(), 4) if self._comm.size == 1 else 1
+        panels = panels_at_once(self._comm)
         self.width, self._shape = panels * WIDTH, (panels, matrix.local_size[0], WIDTH)
         self._blas = ThreadpoolController().select(user_api="blas")
         system = panel_matrix(matrix, np.float64)
@@ -121,6 +120,11 @@ class BlockSolver:
 
         in_threads(copy_out, range(len(parts)))
         return rhs
+
+
+def panels_at_once(comm: Comm) -> int:
+    """Each thread takes a panel. Ranks communicate within a cycle, which threads must not."""
+    return min(threads_per_rank(), 4) if comm.size == 1 else 1
 
 
 def single_solver(hierarchy: Hierarchy, options: Options) -> PlainSolver:

@@ -31,12 +31,10 @@ _CHEBYSHEV_STEPS = (1 / (0.575 + 0.425 * np.cos(np.pi * (np.arange(4) + 0.5) / 4
 
 
 class _Level:
-    """Two Gauss–Seidel sweeps forward before the coarse correction, and two backward for symmetry.
+    """Gauss–Seidel sweeps forward before the coarse correction, and as many backward for symmetry."""
 
-    The second sweep saves a third of CG's iterations, whose double precision costs more than it does.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat) -> None:
+    def __init__(self, matrix: PETSc.Mat, prolongation: PETSc.Mat, sweeps: int) -> None:
+        self._sweeps = sweeps
         comm, starts = matrix.comm.tompi4py(), matrix.getOwnershipRanges()
         own, others = split_columns(comm, to_rows(matrix), starts)
         # Ranks sweep side by side; the larger diagonal (ℓ1 Gauss–Seidel) keeps that convergent.
@@ -62,13 +60,14 @@ class _Level:
 
     def descend(self, b: Panel, x: Panel, residual: Panel, spare: Panel, coarse_b: Panel) -> None:
         self._sweep_from_zero(b, x, residual)
-        self._sweep_from_zero(residual, spare, residual)
-        x += spare
+        for _ in range(self._sweeps - 1):
+            self._sweep_from_zero(residual, spare, residual)
+            x += spare
         self._restrict.multiply(residual, coarse_b)
 
     def ascend(self, b: Panel, x: Panel, coarse_x: Panel) -> None:
         self._prolong.multiply(coarse_x, x, add=True)
-        for _ in range(2):
+        for _ in range(self._sweeps):
             with self._others.product_lent_to(x, b):
                 self._backward.combine(x, self._inverse, b, x)
 
@@ -83,14 +82,16 @@ class VCycle:
 
     Below P2, the level of P1 gets several cycles. It has a fourteenth of the entries, and holds the
     smooth errors, which are those that lead fields feel.
+
+    A second of the `sweeps` saves a third of CG's iterations. That pays where they are in double precision.
     """
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
+    def __init__(self, hierarchy: Hierarchy, sweeps: int = 2) -> None:
         matrices, prolongations, stiff, quadratic = hierarchy
         self._exact_solves = flat_cell_solves(matrices[0], stiff)
         self._comm = matrices[0].comm.tompi4py()
         self._sizes = [matrix.local_size[0] for matrix in matrices]
-        self._levels = [_Level(*pair) for pair in zip(matrices[:-1], prolongations, strict=True)]
+        self._levels = [_Level(*pair, sweeps) for pair in zip(matrices[:-1], prolongations, strict=True)]
         self._linear = panel_matrix(matrices[1]) if quadratic else None
         coarsest = concatenated(self._comm, to_rows(matrices[-1]).toarray())
         inverse = np.linalg.pinv(coarsest, rtol=1e-14, hermitian=True)
@@ -102,13 +103,18 @@ class VCycle:
         return [(b, x, r, s) for b, x, r, s in (zero_panels(4, size, np.float32) for size in self._sizes)]
 
     def apply(self, rhs: Panel, out: Panel, work: Workspace) -> None:
+        work[0][0][:] = rhs
+        self.apply_within(work)
+        out[:] = work[0][1]
+
+    def apply_within(self, work: Workspace) -> None:
+        """Take the first panel of `work`, which stays as it is, to the second."""
         b, x = work[0][:2]
-        b[:] = rhs
-        firsts = [(exact, exact.before(b)) for exact in self._exact_solves]
+        steps = [(exact, b[exact.touched], exact.before(b)) for exact in self._exact_solves]
         self._cycle(0, work)
-        out[:] = x
-        for exact, first in reversed(firsts):
-            exact.after(out, first)
+        for exact, rows, first in reversed(steps):
+            exact.after(x, first)
+            b[exact.touched] = rows
 
     def _cycle(self, level: int, work: Workspace) -> None:
         b, x, residual, spare = work[level]

@@ -36,9 +36,18 @@ class LocalRows:
     def __init__(self, matrix: csr_array, dtype: DTypeLike, order: Ints | None = None) -> None:
         # Rows are stored in the order of their use, so that the entries are read as one stream.
         order, matrix = (np.arange(matrix.shape[0]), matrix) if order is None else (order, matrix[order])
-        self._order, self._starts = order.astype(np.int32), matrix.indptr.astype(np.int32)
-        self._indices = np.pad(matrix.indices.astype(np.int32, copy=False), (0, _AHEAD))
-        self._data = matrix.data.astype(dtype, copy=False)
+        # Entries are taken in pairs, so a row of odd length gets a zero.
+        odd = np.diff(matrix.indptr) % 2
+        ends, indices = matrix.indptr[1:][odd == 1], matrix.indices.astype(np.int32, copy=False)
+        self._order, self._starts = (
+            order.astype(np.int32),
+            (matrix.indptr + np.r_[0, odd.cumsum()]).astype(np.int32),
+        )
+        given = np.ones(self._starts[-1], bool)
+        given[added := ends + np.arange(len(ends))] = False
+        self._indices, self._data = np.zeros(len(given) + _AHEAD, np.int32), np.zeros(len(given), dtype)
+        self._indices[: len(given)][given], self._data[given] = indices, matrix.data
+        self._indices[added] = indices[ends - 1]
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
         """Set out[i] = weights[i]·b[i] + (A·x)[i], row after row. With `out is x` this is Gauss–Seidel."""
@@ -125,7 +134,14 @@ def _combine(
     for k in range(len(order)):
         i = order[k]
         total = lanes.scaled(weights[i], lanes.load(b, i, 0, WIDTH), None)
-        for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):  # unsigned, so never from the end
+        # Two sums, since each addition waits for the one before it.
+        other = lanes.scaled(data.dtype.type(0), total, None)
+        entry, stop = np.uint64(starts[k]), np.uint64(starts[k + 1])  # unsigned, so never from the end
+        while entry < stop:
+            second = entry + np.uint64(1)
             lanes.prefetch(x, indices[entry + np.uint64(_AHEAD)], 0, WIDTH)
+            lanes.prefetch(x, indices[second + np.uint64(_AHEAD)], 0, WIDTH)
             total = lanes.scaled(data[entry], lanes.load(x, indices[entry], 0, WIDTH), total)
-        lanes.store(out, i, 0, total)
+            other = lanes.scaled(data[second], lanes.load(x, indices[second], 0, WIDTH), other)
+            entry += np.uint64(2)
+        lanes.store(out, i, 0, lanes.scaled(data.dtype.type(1), other, total))

@@ -22,7 +22,7 @@ from eegmeg_fenicsx.forward.assembly import (
     source_measure,
 )
 from eegmeg_fenicsx.forward.sources.coefficients import whole_coefficients
-from eegmeg_fenicsx.forward.sources.cortex import cortical_points
+from eegmeg_fenicsx.forward.sources.cortex import cortical_points, with_deep_grid
 from eegmeg_fenicsx.forward.sources.neighbourhoods import source_cells
 from eegmeg_fenicsx.forward.sources.placing import grid_points, moved_in, require_room
 from eegmeg_fenicsx.forward.sources.stencils import dipole_charges
@@ -38,7 +38,8 @@ class DipoleSources(HoldsMesh):
         positions: (n, 3) in metres, the same on every rank.
         orientations: (n, 3). If given, each dipole has this fixed direction and one column.
             Otherwise it has three columns: x, y and z.
-        normals: (n, 3) cortical normals of free dipoles, for a prior that favours them.
+        normals: (n, 3) cortical normals of free dipoles, for a prior that favours them. A row of zeros
+            stands for a dipole without one.
         tolerance: Metres. Points outside the source tissue by at most this are moved in; farther
             ones are an error, except for a few of a cortical surface that lie in the white matter or
             the ventricles. Points on specks of tissue too small to carry a dipole are moved too.
@@ -46,7 +47,10 @@ class DipoleSources(HoldsMesh):
     Attributes:
         positions: Where the dipoles are, after any move.
         moved: How far each was moved, in metres.
+        area_per_point: The cortex that each dipole with a normal stands for, in m², if known.
     """
+
+    area_per_point: float | None = None
 
     def __init__(
         self,
@@ -63,7 +67,8 @@ class DipoleSources(HoldsMesh):
             raise ValueError("Give orientations for fixed dipoles or normals for free ones, not both.")
         self.components = 3 if orientations is None else 1
         given, name = (normals, "normals") if orientations is None else (orientations, "orientations")
-        self.orientations = None if given is None else arrays.directions(given, count, name)
+        free = orientations is None
+        self.orientations = None if given is None else arrays.directions(given, count, name, or_zero=free)
         require_room(head, count, f"Placing {count:,} dipoles", "Use fewer dipoles.")
         self.positions, self._hosts = moved_in(head, asked, tolerance, cortical=given is not None)
         self.moved = np.linalg.norm(self.positions - asked, axis=1)
@@ -84,13 +89,21 @@ class DipoleSources(HoldsMesh):
         return cls(head, grid_points(head, spacing, margin))
 
     @classmethod
-    def cortex(cls, head: HeadModel, spacing: float) -> Self:
+    def cortex(cls, head: HeadModel, spacing: float, *, deep: bool = False) -> Self:
         """Put free dipoles in the grey matter that covers the white, one for each `spacing`² of that surface.
 
         Their `orientations` are its normals, which point out of the white matter. `spacing` is in metres.
+        With `deep`, grey matter that is no thin sheet on the white, such as the thalamus or the cerebellum,
+        gets a grid of 1.5 times the spacing instead. Those dipoles come last, and their normals are zero.
         """
         points, normals = cortical_points(head, spacing)
-        return cls(head, points, normals=normals)
+        if deep:
+            points, normals = with_deep_grid(head, points, normals, spacing)
+        if not len(points):
+            raise ValueError("No layer of grey matter covers the white in this head. Use a grid of dipoles.")
+        sources = cls(head, points, normals=normals)
+        sources.area_per_point = spacing**2
+        return sources
 
     def load(self, space: Space) -> PETSc.Mat:
         """Return the (columns, dofs) matrix of −∫(∇·w)v dx, where ∇·w is constant in each cell."""

@@ -34,12 +34,10 @@ def surface_of(head: HeadModel, facets: Facets, name: str) -> Surface:
     return gather_surface(head.comm, head.point_numbers[triangles], head.points[triangles], name)[0]
 
 
-def grid_points(head: HeadModel, spacing: float, margin: float) -> Floats:
-    """Return the multiples of `spacing` that can carry a dipole, at least `margin` inside the tissue."""
-    if not (0 < spacing < np.inf and margin >= 0):
-        raise ValueError(f"The spacing must be positive and the margin not negative: {spacing}, {margin}.")
+def multiples_in(head: HeadModel, spacing: float, cells: Ints) -> Floats:
+    """Return the multiples of `spacing` in the ranks' cells, x varying fastest."""
     used = np.zeros(len(head.points), bool)
-    used[head.cells[head.source_cells()]] = True
+    used[head.cells[cells]] = True
     corners = head.points[used]
     low = np.min(head.comm.allgather(corners.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(head.comm.allgather(corners.max(axis=0, initial=-np.inf)), axis=0)
@@ -48,7 +46,14 @@ def grid_points(head: HeadModel, spacing: float, margin: float) -> Floats:
     require_room(head, np.prod((high - low) / spacing) / 2, work, "Use a coarser grid.")
     steps = [slice(a, b + 1) for a, b in zip(np.ceil(low / spacing), np.floor(high / spacing), strict=True)]
     points = spacing * np.array(np.mgrid[tuple(steps[::-1])].reshape(3, -1)[::-1].T, order="C")
-    points = points[_lie_in(head, points, head.source_cells())]
+    return points[_lie_in(head, points, cells)]
+
+
+def grid_points(head: HeadModel, spacing: float, margin: float) -> Floats:
+    """Return the multiples of `spacing` that can carry a dipole, at least `margin` inside the tissue."""
+    if not (0 < spacing < np.inf and margin >= 0):
+        raise ValueError(f"The spacing must be positive and the margin not negative: {spacing}, {margin}.")
+    points, work = multiples_in(head, spacing, head.source_cells()), f"A grid of {spacing * 1e3:g} mm"
     if margin:
         surface = head.tissue_surface(head.source_tags)
         near = is_within(surface, points[share(len(points), head.comm)], margin)

@@ -15,6 +15,7 @@ from eegmeg_fenicsx.io.sensors.bids import find_electrodes
 from eegmeg_fenicsx.io.sensors.info_points import CONTACT_KINDS, channels, give_positions
 from eegmeg_fenicsx.io.sensors.position_files import read_positions
 
+_LATEST_EVENT = 1.0  # seconds after the end, for a trigger that marks the end itself
 _NAME = re.compile(
     r"(sub-[^_]+)_(?:.*_)?(eeg|ieeg|meg)(\.(fif|ds|con|sqd|vhdr|set|edf|bdf|cdt|mefd|pdf))?", re.I
 )
@@ -44,8 +45,10 @@ def with_sidecars(path: Path, contents: Contents, unit: str | None, *, electrode
         else:
             described = mne_bids.read_raw_bids(location)
             if table := location.find_matching_sidecar("events", ".tsv", on_error="ignore"):
+                events = _events(table)
+                _doubt_the_end(path, contents.raw.times[-1], events)
                 _replace_events(contents.raw, described)
-                contents = replace(contents, codes=_codes(table))
+                contents = replace(contents, codes=_codes(events))
     kinds = dict(zip(described.ch_names, described.get_channel_types(), strict=True))
     for part in contents.parts():
         own = zip(part.ch_names, part.get_channel_types(), strict=True)
@@ -82,10 +85,26 @@ def _replace_events(raw: mne.io.BaseRaw, described: mne.io.BaseRaw) -> None:
     raw.set_annotations(events)
 
 
-def _codes(table: Path) -> dict[str, int]:
-    """Return the trial types' trigger values. Where a type has several, mne-bids names it "type/value"."""
+def _events(table: Path) -> list[dict[str, str]]:
     rows = [line.split("\t") for line in table.read_text("utf-8-sig").splitlines()]
-    events = [dict(zip(rows[0], row, strict=False)) for row in rows[1:]]
+    return [dict(zip(rows[0], row, strict=False)) for row in rows[1:]]
+
+
+def _doubt_the_end(path: Path, end: float, events: list[dict[str, str]]) -> None:
+    """Some formats do not state their length, so that a file that is cut off reads as a short one."""
+    onsets = [float(onset) for each in events if re.fullmatch(r"\d+\.?\d*", onset := each.get("onset", ""))]
+    if late := sum(onset > end + _LATEST_EVENT for onset in onsets):
+        message = (
+            f"{path} ends after {end:.1f} s, before {late} of its {len(onsets)} events. "
+            "Its data may be cut off: copy them again."
+        )
+        if min(onsets) > end:
+            raise FileError(message)
+        warn(message)
+
+
+def _codes(events: list[dict[str, str]]) -> dict[str, int]:
+    """Return the trial types' trigger values. Where a type has several, mne-bids names it "type/value"."""
     pairs = {(e.get("trial_type", "n/a"), e["value"]) for e in events if e.get("value", "").isdecimal()}
     codes = {f"{name}/{value}": int(value) for name, value in pairs}
     return codes | {name: int(value) for name, value in pairs}

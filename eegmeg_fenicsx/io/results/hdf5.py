@@ -28,6 +28,7 @@ from eegmeg_fenicsx.io.reading import FileError, reading
 FORMAT = "eegmeg-fenicsx"
 FORMAT_VERSION = 3
 _BLOCK_BYTES = 2**25
+_PACKED = {"compression": "gzip", "compression_opts": 1}
 _SEAL, _SEAL_BYTES = b"eegmeg-fenicsx sha256 ", 512
 
 
@@ -148,9 +149,11 @@ def _seal(raw: Any) -> bytes:
 def _write_rows(file: h5py.File | None, name: str, rows: NDArray[Any], comm: Comm) -> None:
     offsets = np.cumsum([0, *comm.allgather(len(rows))])
     step = max(1, _BLOCK_BYTES // max(1, rows.itemsize * int(np.prod(rows.shape[1:]))))
+    # Focal currents are nearly all zeros. Other numbers would hardly shrink, and take long to pack.
+    packing = _PACKED if comm.allreduce(2 * np.count_nonzero(rows) - rows.size) < 0 else {}
     with collectively(comm):
         if file is not None:
-            file.create_dataset(name, (offsets[-1], *rows.shape[1:]), rows.dtype)
+            file.create_dataset(name, (offsets[-1], *rows.shape[1:]), rows.dtype, **packing)
     for rank in range(comm.size):
         for start in range(0, offsets[rank + 1] - offsets[rank], step):
             block = np.ascontiguousarray(rows[start : start + step]) if comm.rank == rank else None

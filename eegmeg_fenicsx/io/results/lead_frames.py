@@ -79,14 +79,18 @@ def in_head_frame(lead: LeadField, to_other_head_frame: Floats | None = None) ->
         return lead
     further = np.eye(4) if to_other_head_frame is None else to_other_head_frame
     matrix = further if lead.metadata.get("frame") == "head" else further @ np.linalg.inv(head_to_mesh(lead))
-    turn, local = matrix[:3, :3], lead.local
-    if lead.components == 3 and not np.array_equal(turn, np.eye(3)):
-        local = (local.reshape(-1, 3) @ turn.T).reshape(local.shape)
+    turn = matrix[:3, :3]
+
+    def turned(gain: Floats) -> Floats:
+        stays = lead.components != 3 or np.array_equal(turn, np.eye(3))
+        return gain if stays else (gain.reshape(-1, 3) @ turn.T).reshape(gain.shape)
+
     to_mesh = head_to_mesh(lead) @ np.linalg.inv(further)
     frames = stored_frames(lead.metadata).moved(matrix, HEAD).linked(MESH, to_mesh)
     return replace(
         lead,
-        local=local,
+        local=turned(lead.local),
+        skull_slope=None if lead.skull_slope is None else turned(lead.skull_slope),
         positions=transformed(matrix, lead.positions),
         orientations=None if lead.orientations is None else lead.orientations @ turn.T,
         metadata={**lead.metadata, **described("head", to_mesh, frames)},

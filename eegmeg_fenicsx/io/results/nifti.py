@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints, transformed
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints, transformed
 from eegmeg_fenicsx.inverse.peaks import spacing
 
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])
@@ -20,11 +20,30 @@ _MNI_WIDTH = 0.01  # metres, at half maximum; wide enough to close the gaps of t
 def write_nifti(
     path: Path, values: Floats, grid: tuple[Ints, Floats], description: str, space: str = "aligned"
 ) -> None:
-    """Write one value for each voxel index of `grid`, whose affine is in metres. `space` is NIfTI's word."""
+    """Write the largest value for each voxel of `grid`, whose affine is in metres. `space` is NIfTI's."""
     indices, affine = grid
     volume = np.zeros(indices.max(axis=0) + 1, np.float32)
-    volume[tuple(indices.T)] = values
+    np.maximum.at(volume, tuple(indices.T), values)
     _write(path, volume, affine, description, space)
+
+
+def voxels_around(positions: Floats, cortical: Bools, gap: float) -> tuple[tuple[Ints, Floats], Ints]:
+    """Return a grid over a cortex whose points are `gap` apart, and the location that fills each voxel.
+
+    The locations that are not `cortical` lie further apart, and reach further.
+    """
+    reach, edge = gap * np.where(cortical, 0.8, 1.3), 0.75 * gap
+    affine = np.diag([edge, edge, edge, 1])
+    affine[:3, 3] = positions.min(axis=0) - reach.max()
+    shape = ((positions.max(axis=0) + reach.max() - affine[:3, 3]) // edge + 1).astype(int)
+    indices = np.indices(tuple(shape)).reshape(3, -1).T
+    distances, nearest = KDTree(positions).query(
+        affine[:3, 3] + edge * indices, distance_upper_bound=reach.max()
+    )
+    filled = distances <= np.append(reach, 0)[nearest]
+    # Two banks can be closer than a voxel, so each location also gets the voxel that it lies in.
+    own = np.rint((positions - affine[:3, 3]) / edge).astype(int)
+    return (np.vstack([indices[filled], own]), affine), np.r_[nearest[filled], : len(positions)]
 
 
 def write_mni_nifti(path: Path, values: Floats, mni: Floats, description: str, most: float = np.inf) -> None:

@@ -42,4 +42,6 @@ def result_maps(result: Result) -> dict[str, Floats]:
         maps["credible_region"] = np.zeros(len(result.positions))
         for number, source in reversed(list(enumerate(result.sources, 1))):
             maps["credible_region"][source.region] = number
+        if memberships := [source.membership for source in result.sources if len(source.membership)]:
+            maps["membership"] = np.max(memberships, axis=0)
     return maps

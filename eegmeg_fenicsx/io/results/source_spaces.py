@@ -37,9 +37,10 @@ def used(spaces: mne.SourceSpaces, key: str) -> Floats:
 
 
 def cortical_normals(spaces: mne.SourceSpaces, *, stated: bool = False) -> Floats | None:
-    """Return a surface's normals. Others have placeholders, unless `stated` to have real ones."""
+    """Return a surface's normals. Others have placeholders, unless `stated` to have real ones or zeros."""
     normals = used(spaces, "nn")
-    return normals if (stated or spaces.kind == "surface") and normals.any(axis=1).all() else None
+    given = normals.any(axis=1)
+    return normals if (given.any() if stated else spaces.kind == "surface" and given.all()) else None
 
 
 def moved(spaces: mne.SourceSpaces, matrix: Floats, frame: int) -> mne.SourceSpaces:

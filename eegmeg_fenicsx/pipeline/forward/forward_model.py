@@ -62,6 +62,7 @@ def compute_model(
     options: ForwardOptions,
     *,
     as_fif: bool = False,
+    skull_slope: bool = False,
 ) -> ForwardModel:
     """Compute the lead field of placed sensors, for `spaces` or else the sources that `options` choose.
 
@@ -77,7 +78,12 @@ def compute_model(
         )
     with concerning(sensors.label):
         lead = compute_lead_field(
-            head, groups.groups, sources, options.degree, petsc_options=options.petsc_options
+            head,
+            groups.groups,
+            sources,
+            options.degree,
+            petsc_options=options.petsc_options,
+            skull_slope=skull_slope,
         )
     described = describe_sensors(sensors.info) | {
         "source_space": source_spaces.describe(spaces),

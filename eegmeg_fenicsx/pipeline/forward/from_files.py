@@ -14,6 +14,7 @@ import numpy as np
 from eegmeg_fenicsx.core.cautions import collected
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root, or_world
 from eegmeg_fenicsx.core.waiting import while_waiting
+from eegmeg_fenicsx.head.tissues import layer_tags
 from eegmeg_fenicsx.io.atomic import PathLike, check_writable
 from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.io.reading import suffix
@@ -23,6 +24,7 @@ from eegmeg_fenicsx.io.results.source_spaces import read_source_spaces
 from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
+from eegmeg_fenicsx.pipeline.forward.room import require_room_for_grid
 from eegmeg_fenicsx.pipeline.forward.routes import require_route
 from eegmeg_fenicsx.pipeline.forward.sensor_source import SensorSource, registration_of, sensors_of
 from eegmeg_fenicsx.pipeline.heads.conductivities import require_conductivities
@@ -40,6 +42,7 @@ def build_forward(
     comm: Comm | None = None,
     *,
     as_fif: bool = False,
+    skull_slope: bool | None = False,
 ) -> "ForwardModel":
     """Read and mesh the head, place the sensors on it, and compute the lead field.
 
@@ -49,6 +52,7 @@ def build_forward(
         options: All other choices.
         comm: The communicator; COMM_WORLD by default.
         as_fif: Keep to what an MNE forward solution can hold.
+        skull_slope: Whether to add the derivative by the skull's conductivity. None: for a person's own.
     """
     comm = or_world(comm)
     with collected() as said:
@@ -57,13 +61,16 @@ def build_forward(
             comm, lambda: (sensors_of(sensors, options), registration_of(options))
         )
         channels = channels.for_mne_forward() if as_fif else channels
-        spaces = from_root(comm, lambda: read_source_spaces(options.sources) if options.sources else None)
+        spaces = from_root(
+            comm, lambda: read_source_spaces(path) if (path := options.sources_file()) else None
+        )
         get_ready = partial(_get_ready, channels)
 
         def meshed() -> HeadFile:
             file = open_head(head, options.unit, options.labels, options.mri)
             require_route(channels, registration, file.frames, file.fiducials)
             require_conductivities(file, options.conductivity)
+            require_room_for_grid(file, len(channels.info["ch_names"]), options, comm.size)
             with while_waiting(get_ready):
                 return mesh_head(file, options.size)
 
@@ -75,7 +82,9 @@ def build_forward(
 
         tissues = make_head(file, head, options.conductivity, options.source_tissue, comm)
         tissues, placement = coregister(tissues, channels, registration, stretch=True)
-        model = compute_model(tissues, channels, placement, spaces, options, as_fif=as_fif)
+        has_own_skull = bool(layer_tags(tissues.names, "skull")) and tissues.origin.kind != "template"
+        slope = has_own_skull if skull_slope is None else skull_slope
+        model = compute_model(tissues, channels, placement, spaces, options, as_fif=as_fif, skull_slope=slope)
     return model.with_metadata(warnings=comm.bcast(said))
 
 
@@ -89,12 +98,17 @@ def _get_ready(channels: SensorFile) -> None:
 
 
 def write_forward_file(
-    output: Path, head: Sequence[str], sensors: str, options: ForwardOptions, command: str
+    output: Path,
+    head: Sequence[str],
+    sensors: str,
+    options: ForwardOptions,
+    command: str,
+    skull_slope: bool = False,
 ) -> LeadField:
     """Make the lead field and write it with its scalp, as FIF or as HDF5 by the name of `output`."""
     comm, as_fif = or_world(None), suffix(output) == ".fif"
     on_root(comm, lambda: check_writable(output, inputs=[*head_inputs(head), sensors, *options.files()]))
-    model = build_forward(head, sensors, options, comm, as_fif=as_fif)
+    model = build_forward(head, sensors, options, comm, as_fif=as_fif, skull_slope=skull_slope)
     inputs = {
         "head": head,
         "sensors": sensors,

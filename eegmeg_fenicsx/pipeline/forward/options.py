@@ -9,6 +9,9 @@ from typing import Any, Self
 DEFAULT_TOLERANCE = 0.01
 # Finer than any credible region that a real head allows, with about 6,000 dipoles in an adult's brain.
 DEFAULT_GRID = 0.006
+# That grid would leave only scattered points in a folded cortex, which gets about 10,000 of its own.
+DEFAULT_CORTEX = 0.004
+AUTO = "auto"  # as `sources`: one of these two, whichever suits the head
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,11 +49,15 @@ class ForwardOptions:
 
     def files(self) -> list[str]:
         """Return the options that may name input files."""
-        return [path for path in (self.trans, self.sources, self.mri, self.positions, *self.markers) if path]
+        paths = (self.trans, self.sources_file(), self.mri, self.positions, *self.markers)
+        return [path for path in paths if path]
+
+    def sources_file(self) -> str | None:
+        return None if self.sources == AUTO else self.sources
 
     def with_default_sources(self) -> Self:
-        """Return these options with a grid, unless they choose their sources."""
-        return self if self._kinds_of_sources() else replace(self, grid=DEFAULT_GRID)
+        """Return these options with the sources that suit the head, unless they choose others."""
+        return self if self._kinds_of_sources() else replace(self, sources=AUTO)
 
     def _kinds_of_sources(self) -> list[str]:
         return [name for name in ("grid", "cortex", "sources") if getattr(self, name) is not None]

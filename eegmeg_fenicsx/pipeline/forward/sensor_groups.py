@@ -69,11 +69,12 @@ class SensorGroups:
         names = self.sensors.names(*MEG_KINDS, "eeg", *CONTACT_KINDS)
         if names != computed:
             rows = [computed.index(self.twins.get(name, name)) for name in names]
-            kinds = tuple(np.array(lead.kinds)[rows].tolist())
-            lead = replace(lead, local=lead.local[rows], names=tuple(names), kinds=kinds)
+            lead = replace(lead.pick(rows), names=tuple(names))
         if self.twins:
             electrodes = np.array(lead.kinds) == "eeg"
-            lead.local[electrodes] -= lead.local[electrodes].mean(axis=0)
+            for matrix in (lead.local, lead.skull_slope):
+                if matrix is not None:
+                    matrix[electrodes] -= matrix[electrodes].mean(axis=0)
         return lead
 
 

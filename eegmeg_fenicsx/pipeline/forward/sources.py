@@ -8,19 +8,20 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from eegmeg_fenicsx.anatomy.frames import SCANNER_RAS, SURFACE_RAS, UNKNOWN
+from eegmeg_fenicsx.anatomy.sheet import thinned
 from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root
 from eegmeg_fenicsx.core.progress import log
-from eegmeg_fenicsx.forward.sources.cortex import thinned
 from eegmeg_fenicsx.forward.sources.dipoles import DipoleSources
 from eegmeg_fenicsx.forward.sources.raviart_thomas import RaviartThomasSources
 from eegmeg_fenicsx.head.locate import OUTSIDE, locate
 from eegmeg_fenicsx.head.model import HeadModel
+from eegmeg_fenicsx.head.tissues import detail, layer_tags
 from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces, folder_with_cortex
 from eegmeg_fenicsx.io.reading import concerning
 from eegmeg_fenicsx.io.results import source_spaces
-from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
+from eegmeg_fenicsx.pipeline.forward.options import AUTO, DEFAULT_CORTEX, DEFAULT_GRID, ForwardOptions
 from eegmeg_fenicsx.pipeline.forward.placement import Placement
 
 _SKULL_MARGIN = 0.005
@@ -46,7 +47,10 @@ def make_sources(
             )
             points, normals = source_spaces.used(spaces, "rr"), source_spaces.cortical_normals(spaces)
             sources = DipoleSources(head, points, normals=normals, tolerance=options.tolerance)
+        sources.area_per_point = options.cortex and options.cortex**2
     kind = "dipoles" if sources.components == 3 else "Raviart–Thomas functions"
+    if options.sources == AUTO and sources.orientations is not None:
+        kind += f", {sources.orientations.any(axis=1).sum():,} of them in the cortex with its normals"
     log.info(f"Sources: {len(sources.positions):,} {kind}.")
     return sources, spaces
 
@@ -66,16 +70,22 @@ def _on_surfaces(folder: Path, spacing: float) -> mne.SourceSpaces:
 def _chosen(head: HeadModel, options: ForwardOptions) -> Sources:
     if options.cortex is not None:
         return DipoleSources.cortex(head, options.cortex)
-    if options.grid is None:
+    if options.sources == AUTO and options.margin is None and _has_own_cortex(head):
+        return DipoleSources.cortex(head, DEFAULT_CORTEX, deep=True)
+    if (grid := DEFAULT_GRID if options.sources == AUTO else options.grid) is None:
         return RaviartThomasSources(head)
     # With three tissues or fewer the sources' own borders on the skull, where no cortex is.
     margin = _SKULL_MARGIN * (len(head.tags) <= 3) if options.margin is None else options.margin
-    sources = DipoleSources.grid(head, options.grid, margin=margin)
+    sources = DipoleSources.grid(head, grid, margin=margin)
     if len(sources.positions) == 1:
-        raise ValueError(
-            f"A grid of {1e3 * options.grid:g} mm has only one point in the head. Use a finer one."
-        )
+        raise ValueError(f"A grid of {1e3 * grid:g} mm has only one point in the head. Use a finer one.")
     return sources
+
+
+def _has_own_cortex(head: HeadModel) -> bool:
+    """A template's folds are not the person's, so their normals would mislead."""
+    holds_sources = bool(set(layer_tags(head.names, "grey")) & set(head.source_tags))
+    return detail(head.names) == "tissues" and head.origin.kind != "template" and holds_sources
 
 
 def _to_mesh(spaces: mne.SourceSpaces, head: HeadModel, placement: Placement, label: str) -> Floats:

@@ -4,7 +4,7 @@ from exact import difference, spread
 
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.forward import sensor_problem
-from eegmeg_fenicsx.forward.solvers import choice, ksp
+from eegmeg_fenicsx.forward.solvers import choice, multigrid
 
 pytestmark = pytest.mark.parallel
 
@@ -36,13 +36,13 @@ def test_modes_give_each_coil_what_its_own_solve_does(ball, sensors, sources, mo
 
 def test_modes_save_iterations_within_the_tolerance(ball, sensors, sources, monkeypatch, comm):
     exact = em.compute_lead_field(ball, sensors, sources).to_numpy()
-    iterations, iterate = [], ksp._iterate
+    iterations, iterate = [], multigrid.VCycle.apply_within
 
-    def counting(solver, b, x):
-        iterate(solver, b, x)
-        iterations[-1] += solver.getIterationNumber()
+    def counting(cycle, work):
+        iterate(cycle, work)
+        iterations[-1] += 1
 
-    monkeypatch.setattr(ksp, "_iterate", counting)
+    monkeypatch.setattr(multigrid.VCycle, "apply_within", counting)
     monkeypatch.setattr(choice, "_DIRECT_UNKNOWNS", 0)
     monkeypatch.setattr(choice, "_CHEAP_UNKNOWNS", 0)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

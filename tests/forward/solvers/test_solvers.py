@@ -7,6 +7,7 @@ from exact import difference, spread
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.solvers import choice as solver_choice
+from eegmeg_fenicsx.forward.solvers import quick
 from eegmeg_fenicsx.head.distribute import distribute
 from eegmeg_fenicsx.head.geometry import TetMesh
 
@@ -150,3 +151,16 @@ def test_the_tolerance_of_large_systems_costs_a_tenth_of_the_elements_error(
     )
     for rows in (slice(16), slice(16, None)):
         assert 1e-8 < difference(usual[rows], tight[rows]) < error_of_the_elements / 10
+
+
+@pytest.mark.parametrize("iterations", [2, 60])
+def test_double_precision_takes_over_only_where_single_does_not_converge(
+    multigrid, monkeypatch, head, eeg, dipoles, iterations
+):
+    factored = em.compute_lead_field(head, eeg, dipoles, petsc_options={"pc_type": "cholesky"})
+    made, make = [], solver_choice.BlockSolver
+    monkeypatch.setattr(solver_choice, "_CHEAP_UNKNOWNS", 0)
+    monkeypatch.setattr(solver_choice, "BlockSolver", lambda *given: made.append(1) or make(*given))
+    monkeypatch.setattr(quick, "_MOST_ITERATIONS", iterations)
+    assert difference(em.compute_lead_field(head, eeg, dipoles).to_numpy(), factored.to_numpy()) < 1e-3
+    assert len(made) == (iterations == 2)

@@ -127,6 +127,22 @@ def test_cortex_dipoles_cover_the_cortex_evenly_with_its_normals(comm):
     assert not cortex.moved.any()
 
 
+def test_deep_grey_matter_gets_a_grid_without_normals(comm):
+    nucleus = 0.01
+    head = head_of(
+        voxelized(lambda x: np.where(within(x, 0, nucleus), GREY, tissue_at(x)).astype(np.uint8)), comm
+    )
+    plain, mixed = (em.DipoleSources.cortex(head, 0.004, deep=deep) for deep in (False, True))
+    was_deep, is_deep = (within(each.positions, 0, 1.2 * nucleus) for each in (plain, mixed))
+    assert was_deep.sum() > 40
+    grid = 0.006 * (np.indices((5, 5, 5)).reshape(3, -1)[::-1].T - 2)
+    np.testing.assert_allclose(mixed.positions[is_deep], grid[within(grid, 0, nucleus)], atol=1e-12)
+    assert not mixed.orientations[is_deep].any()
+    cortical = mixed.orientations.any(axis=1)
+    np.testing.assert_array_equal(mixed.positions[cortical], plain.positions[~was_deep])
+    assert (~cortical & ~is_deep).sum() < 0.01 * cortical.sum()
+
+
 def test_a_cortex_needs_grey_sources_and_white_matter(folded, head):
     with pytest.raises(ValueError, match="needs tissues named grey and white"):
         em.DipoleSources.cortex(head, 0.005)
@@ -147,7 +163,7 @@ def test_mesh_dipoles_and_lead_field_do_not_depend_on_the_ranks(volume, folded, 
     transfers = [em.compute_transfer(head, em.Electrodes(RADIUS * spread(4))) for head in (folded, alone)]
     for place in (
         lambda head: em.DipoleSources.grid(head, 0.006),
-        lambda head: em.DipoleSources.cortex(head, 0.008),
+        lambda head: em.DipoleSources.cortex(head, 0.008, deep=True),
         lambda head: em.DipoleSources(head, np.vstack([SPECKS, white_surface(50)]), tolerance=0.02),
     ):
         ours, theirs = (transfer.lead_field(place(transfer.head)) for transfer in transfers)

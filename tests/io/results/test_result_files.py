@@ -83,6 +83,15 @@ def test_results_come_back_whole_on_any_number_of_ranks(shared_path, comm):
         comm.barrier()
 
 
+@pytest.mark.parallel
+def test_arrays_of_mostly_zeros_take_little_room(shared_path, comm):
+    gain = np.zeros((100, 3000))
+    gain[:, 1500:1503] = np.arange(300).reshape(100, 3)
+    em.save(shared_path / "a.h5", em.LeadField.from_numpy(gain, np.arange(3000).reshape(-1, 3) * 1e-5))
+    assert (shared_path / "a.h5").stat().st_size < gain.nbytes / 10
+    np.testing.assert_array_equal(em.read_lead_field(shared_path / "a.h5").to_numpy(), gain)
+
+
 def assert_nothing_is_lost(group, value):
     """Every array of an HDF5 group is in the object that was read from it."""
     for name, stored in group.items():
