@@ -11,6 +11,7 @@ from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.inverse.mcmc.focal.run import run_model
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model, build_model
+from eegmeg_fenicsx.inverse.model.rivals import BRAIN
 from eegmeg_fenicsx.inverse.posterior.members import (
     Members,
     artefacts_of,
@@ -24,6 +25,7 @@ from eegmeg_fenicsx.inverse.results import WIDEST_PLACE, Artefact, Source
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 QUICK = {"chains": 2, "warmup": 200, "draws": 200, "seed": 0}  # enough for a verdict, but not for regions
+_RARE = 0.1  # of the draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +70,7 @@ def find(
     every = [(source_of(members, chosen), chosen) for chosen in labels]
     likely = [each for each in every if each[0].probability >= AMOUNTS.listed]
     placed = [each for each in likely if each[0].radius <= WIDEST_PLACE]
-    leading = next((source for source, _ in placed + likely + every), None)
-    if leading is None:
-        chosen, probability = supposed(members)
-        leading = replace(source_of(members, chosen), probability=probability) if chosen.any() else None
+    leading = next((source for source, _ in placed + likely + every), None) or _supposed_source(members, seed)
     sampling = {
         "chains": chains,
         "warmup": warmup,
@@ -90,6 +89,20 @@ def find(
         run.history.log_likelihood,
         sampling,
     )
+
+
+def _supposed_source(members: Members, seed: int) -> Source | None:
+    """Return where a source would be, where none is likely. Collective."""
+    chosen, probability = supposed(members)
+    if chosen.any(axis=1).mean() < _RARE:
+        # A few draws would give a narrow region anywhere. Under higher odds, chains show it more often.
+        model, tables = members.model, members.model.tables
+        rates = tables.rates.copy()
+        rates[BRAIN, ~tables.is_background] /= 2 * max(probability, _RARE**2)
+        model = replace(model, tables=tables._replace(rates=rates))
+        members = members_of(model, run_model(model, **QUICK | {"seed": seed}, checkpoint=None).history)
+        chosen = supposed(members)[0]
+    return replace(source_of(members, chosen), probability=probability) if chosen.any() else None
 
 
 def quick_findings(

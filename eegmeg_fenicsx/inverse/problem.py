@@ -174,7 +174,8 @@ def _loose_frames(lead: LeadField, loose: float) -> Floats | None:
 
 def _loose_root(normals: Floats, loose: float) -> Floats:
     along = normals[:, :, None] * normals[:, None, :]
-    return along + np.sqrt(loose) * (np.eye(3) - along)
+    across = np.where(normals.any(axis=1), np.sqrt(loose), 1)  # a dipole without a normal stays free
+    return along + across[:, None, None] * (np.eye(3) - along)
 
 
 def times_transpose(blocks: Floats, matrix: Floats) -> Floats:

@@ -18,6 +18,7 @@ from eegmeg_fenicsx.core.pickling import Picklable
 
 RHAT_LIMIT = 1.05
 CREDIBLE = 0.9  # the probability that regions, radii and bands hold
+PERCENTILES = ((1 - CREDIBLE) / 2, 0.5, (1 + CREDIBLE) / 2)
 WIDEST_PLACE = 0.05  # metres; a ball of a larger radius holds a third of the brain, and more
 
 type Verdict = Literal["sources", "unplaced", "nothing", "unjudged"]
@@ -28,11 +29,15 @@ CAUSES = {
     "grid": "The spacing of the locations widens the region most. A finer grid would narrow it.",
     "alignment": "The head's alignment widens the region most. Digitized sensors and head shape, fitted to "
     "the person's own MRI, would narrow it.",
-    "conductivity": "The skull's conductivity widens the region most. A calibrated value, or MEG, would "
-    "narrow it.",
+    "conductivity": "The skull's conductivity widens the region most. A calibrated value would narrow it, "
+    "as from EEG and MEG together on the person's own head.",
     "anatomy": "Anatomy that the head lacks, or the source's own extent, widens the region most. A head "
     "with the person's own CSF, grey and white matter may narrow it.",
 }
+
+
+def _empty() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +58,8 @@ class Source:
             errors that no data can show, such as a misplaced head.
         widths: The deviation along each axis that noise, grid, alignment, conductivity and anatomy would
             each give alone, in metres. Empty if unknown.
+        area: The 5th, 50th and 95th percentile of its area of cortex in m². Empty outside a cortex.
+        membership: (locations,), the probability that each is a part of it. Empty likewise.
     """
 
     position: Floats
@@ -64,7 +71,9 @@ class Source:
     rhat: float
     ess: float
     blur: float = 0.0
-    widths: Floats = field(default_factory=lambda: np.zeros(0))
+    widths: Floats = field(default_factory=_empty)
+    area: Floats = field(default_factory=_empty)
+    membership: Floats = field(default_factory=_empty)
 
     @property
     def limited_by(self) -> str | None:
@@ -209,6 +218,8 @@ class Posterior(Result):
             "log_likelihood", "peak_amplitude", "peak_theta", and those asked for with `record`.
         rhat: R-hat of each trace.
         ess: The effective sample size of each trace.
+        skull: The 5th, 50th and 95th percentile of the skull's conductivity in S/m. Empty unless the data
+            tell it, which takes EEG, MEG and the lead field's `skull_slope`.
     """
 
     mean: PETSc.Vec
@@ -221,6 +232,7 @@ class Posterior(Result):
     traces: Mapping[str, Floats]
     rhat: Mapping[str, float]
     ess: Mapping[str, float]
+    skull: Floats = field(default_factory=_empty)
 
     @property
     def currents(self) -> PETSc.Vec:
@@ -234,8 +246,14 @@ class Posterior(Result):
 
     @property
     def max_rhat(self) -> float:
-        """The largest R-hat of all traces and source positions."""
-        return max([*self.rhat.values(), *(source.rhat for source in self.sources)])
+        """The largest R-hat of all traces and source positions, but for the default model's likelihood.
+
+        There a pattern of the noise may be a member or a part of the variance, which fit differently
+        and mean the same.
+        """
+        skipped = "log_likelihood" if self.settings.get("priors") == [] else None
+        of_traces = [value for name, value in self.rhat.items() if name != skipped]
+        return max([*of_traces, *(source.rhat for source in self.sources)])
 
     @property
     def converged(self) -> bool:

@@ -43,7 +43,7 @@ class Uncertainty:
 
 # A calibrated skull has 8.4 ± 4.8 mS/m (Antonakakis and others, 2020), which is 0.5 in the logarithm.
 _HEADS = {
-    "tissues": Uncertainty(0.002, np.radians(1.5), 0.5, 0.1, 0.0005),
+    "tissues": Uncertainty(0.002, np.radians(1.5), 0.5, 0.15, 0.0005),
     "shells": Uncertainty(0.002, np.radians(1.5), 0.5, 0.2, 0.0005),
     "template": Uncertainty(0.0045, np.radians(2.5), 0.7, 0.3, 0.001),
 }
@@ -52,6 +52,7 @@ _BY_NAME = {
     "anatomy": 0.4,
     "electrode": 0.003,
 }  # a cap that is placed by its names also sits askew
+_FROM_T1 = {"skull": 0.7, "anatomy": 0.25}  # a T1 shows neither the inner skull nor its base
 _TEXT_UNITS = {"shift": 1e-3, "turn": np.pi / 180, "skull": 1.0, "anatomy": 1.0, "electrode": 1e-3}
 # More is a slip of units.
 _LARGEST = {"shift": 0.05, "turn": np.radians(30), "skull": 3.0, "anatomy": 3.0, "electrode": 0.05}
@@ -99,7 +100,10 @@ def _checked(amounts: Mapping[str, float]) -> dict[str, float]:
 
 def _of_lead_field(metadata: Mapping[str, Any]) -> Uncertainty:
     """A lead field that does not say where it came from is most often a person's three layers."""
-    usual = _HEADS.get((metadata.get("origin") or {}).get("kind", "unknown"), _HEADS["shells"])
+    origin = metadata.get("origin") or {}
+    usual = _HEADS.get(origin.get("kind", "unknown"), _HEADS["shells"])
+    if origin.get("picture"):  # only a T1's head has one
+        usual = replace(usual, **_FROM_T1)
     alignment = metadata.get("alignment") or {}
     # A fit can say that it is worse than usual. It cannot see the errors that it shares with its points.
     shift, turn = (float(np.sqrt(np.mean(np.square(alignment.get(key, 0.0))))) for key in ("shift", "turn"))

@@ -73,9 +73,10 @@ def _left_over(findings: Findings) -> Floats:
     left, chosen = tables.data - members.rest, members.is_source.copy()
     step = 1 + len(chosen) // 500  # enough draws for a mean
     chosen[np.arange(len(chosen)) % step > 0] = False
-    patterns = np.einsum(
-        "mi,mir->mr", members.weights[chosen][:, :own], tables.fields[members.places[chosen], :own]
-    )
+    fields = tables.fields[members.places[chosen], :own]
+    if len(tables.by_skull):
+        fields = fields + members.skull[:, 1].mean() * tables.by_skull[members.places[chosen]]
+    patterns = np.einsum("mi,mir->mr", members.weights[chosen][:, :own], fields)
     return left - members.courses[chosen].T.astype(float) @ patterns / len(chosen[::step])
 
 

@@ -161,3 +161,11 @@ def test_a_probability_rises_smoothly_with_the_amplitude():
     probabilities = np.array([each.probability for each in leading])
     assert probabilities[0] < 0.4 and probabilities[-1] > 0.95
     assert np.diff(probabilities).min() > -0.2 and np.diff(probabilities).max() < 0.4
+
+
+def test_noise_alone_supposes_a_wide_place_from_many_draws():
+    for seed in range(4):
+        noise = 1e-6 * np.random.default_rng(seed).standard_normal((60, 10))
+        leading = sample(ball_lead(0.015), noise, 1e-6).leading
+        assert leading.probability < 0.5 and leading.radius > 0.03
+        assert np.isfinite(leading.draws[..., 0]).sum() >= 20

@@ -91,6 +91,9 @@ def test_each_source_has_its_span_peak_and_size(sequence, report, words):
         "Area of cortex 5.0 cm² (90%: 2.0 to 12) Active",
         "4.0 cm² (90%: 0.1 to 40); the data hardly tell its size",
         "Skull, from the data 8.1 mS/m (90%: 5.2 to 13)",
+        "whose area was sampled too",
+        "and came out as 8.1 mS/m",
+        "where its centre lies, not how far it reaches",
         "Only the numbered sources are findings. Colour elsewhere",
         "A map, not a list of sources",
     ):
@@ -162,7 +165,7 @@ def test_an_artefact_is_a_reason_for_caution_and_advice_is_not(clear, words):
     ]
     text = words(summary_html(replace(clear, artefacts=found, advice=("Try a shorter window.",))))
     assert "eye movements were set aside as not the brain's (probability >99%). Remove them" in text
-    assert "(<T7>)" in text and "--bads" in text and "Try a shorter window." in text
+    assert "(<T7>)" in text and "with --bad." in text and "Try a shorter window." in text
     assert "<li>" not in summary_html(replace(clear, advice=("Try a shorter window.",)))
 
 

@@ -62,7 +62,10 @@ def _workers(tasks: int) -> Iterator[Any]:
     if threads == 1:
         yield map
         return
-    with threadpool_limits(threads_per_rank() // threads), ThreadPoolExecutor(threads) as pool:
+    each = threads_per_rank() // threads
+    # OpenMP, which conda-forge's BLAS runs on, keeps a limit for each thread.
+    limited = ThreadPoolExecutor(threads, initializer=threadpool_limits, initargs=(each, "openmp"))
+    with threadpool_limits(each), limited as pool:
         yield pool.map
 
 

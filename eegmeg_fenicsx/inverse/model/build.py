@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
+from eegmeg_fenicsx.core.parallel import summed
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.courses import wavelets
 from eegmeg_fenicsx.inverse.model.noise import Directions, baseline_variances, directions, leaking
@@ -34,12 +35,15 @@ class Tables(NamedTuple):
     sensors: Floats  # likewise from each sensor by itself, such as an electrode's drift
     excess: Floats  # the centre, scale and degrees of freedom of the further noise's logarithm
     fields: np.ndarray  # (places, columns, directions)
+    by_skull: np.ndarray  # as in `BrainPlaces`
+    skull: Floats  # of its log conductivity: the deviation, the power by which potentials grow, and the mean
     sizes: Ints  # (places, 2), how many columns are the place's own, and how many it has in all
     errors: Floats  # (places, directions), the variance of a pattern's error beyond its columns
     kinds: Ints  # (places,)
     chances: Floats  # (places,), the probability of each among those of its kind
     first_neighbour: Ints  # (places + 1,), where each place's neighbours start
     neighbours: Ints
+    scanned: Ints  # (places,), the place that stands for each in a scan
     variances: Floats  # (components, regimes)
     rates: Floats  # (kinds, regimes)
     shapes: Ints  # (regimes,)
@@ -98,7 +102,7 @@ def build_model(
     rivals += [unknown_pattern(len(given.data))] * bool(missed)
     fields, sizes = _rival_fields(rivals, space, places.fields.shape[1])
     kinds = np.array([BRAIN] * len(places.locations) + [rival.kind for rival in rivals])
-    crude = places.errors.mean(axis=0) + AMOUNTS.artefact_error**2 * space.spectrum
+    crude = places.errors[places.sizes <= 0].mean(axis=0) + AMOUNTS.artefact_error**2 * space.spectrum
     errors = np.r_[places.errors, np.outer(kinds[len(places.errors) :] != CHANNEL, crude)]
     errors[kinds == UNKNOWN] = space.drift / len(space.drift)
     own = np.tile([lead.components, places.fields.shape[1]], (len(places.locations), 1))
@@ -109,12 +113,15 @@ def build_model(
         sensors=np.outer(quiet[kept].mean(axis=1), space.drift),
         excess=np.array([np.log(AMOUNTS.excess + missed), AMOUNTS.excess_spread, AMOUNTS.excess_tails]),
         fields=np.concatenate([places.fields, fields]),
+        by_skull=places.by_skull,
+        skull=_skull(given, head),
         sizes=np.concatenate([own, sizes]).astype(np.int64),
         errors=errors,
         kinds=kinds.astype(np.int64),
         chances=np.r_[places.probabilities, 1 / np.bincount(kinds)[kinds[len(own) :]]],
         first_neighbour=np.pad(places.graph.indptr, (0, len(rivals)), mode="edge").astype(np.int64),
         neighbours=places.graph.indices.astype(np.int64),
+        scanned=np.r_[places.scanned, len(own) + np.arange(len(rivals))],
         variances=np.ascontiguousarray(table.variances.T),
         rates=np.ascontiguousarray(table.rates),
         shapes=table.shapes.astype(np.int64),
@@ -131,6 +138,26 @@ def build_model(
         series,
         basis.vectors[kept],
         tables,
+    )
+
+
+def _skull(given: CheckedInput, head: Uncertainty) -> Floats:
+    """Collective."""
+    lead = given.lead
+    if lead.skull_slope is None or not given.electric.any():
+        return np.zeros(3)
+    fields, slopes = lead.local[given.electric], lead.skull_slope[given.electric]
+    product, square = summed(lead.comm, np.array([np.vdot(fields, slopes), np.vdot(fields, fields)]))
+    if "skull_s_per_m" not in lead.metadata:
+        raise ValueError(
+            'A skull_slope needs the conductivity at which it was taken, as metadata["skull_s_per_m"].'
+        )
+    # A value that somebody chose or calibrated is believed, but the default is known to be high.
+    own = lead.metadata["skull_s_per_m"]
+    is_default = abs(own / AMOUNTS.default_skull - 1) < 0.1 and head.skull >= 0.5
+    deviation = np.hypot(head.skull, AMOUNTS.skull_per_anatomy * head.anatomy)
+    return np.array(
+        [deviation, np.clip(product / square, 0.01, 0.99), is_default * np.log(AMOUNTS.usual_skull / own)]
     )
 
 

@@ -91,10 +91,12 @@ def baseline_variances(baseline: Floats | None, basis: Wavelets, space: Directio
 def leaking(basis: Wavelets, levels: Floats) -> Bools:
     """Say which components hold only what the window's cut ends leak into a band that a filter has emptied.
 
-    That is the same two patterns in all of them, which would count as a source many times over.
+    That is the same two patterns in all of them, which would count as a source many times over. Those at the
+    floor of the levels hold nothing at all, and would make the noise of the others seem low.
     """
     at_end = (np.diff(basis.bands, prepend=-1) != 0) | (np.diff(basis.bands, append=-1) != 0)
-    return at_end & (levels < 5 * AMOUNTS.least_level) & (basis.bands > 2)
+    emptied = levels < AMOUNTS.least_level * np.where(at_end, 5, 1.001)
+    return emptied & (basis.bands > 2)
 
 
 def _met(baseline: Floats, wavelet: Floats) -> Floats:

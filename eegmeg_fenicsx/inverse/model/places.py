@@ -1,100 +1,151 @@
-"""The brain in the model: each place's columns F, with those of its errors, and how likely it is."""
+"""The brain in the model: the points and patches that a source may be, and the ways between them."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import concatenated
-from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
+from eegmeg_fenicsx.inverse.model.columns import STRAYS, Columns, Dipoles, columns_of, shows_depth
+from eegmeg_fenicsx.inverse.model.extents import Extent, patches, points
 from eegmeg_fenicsx.inverse.model.noise import Directions
 from eegmeg_fenicsx.inverse.peaks import spacing
 from eegmeg_fenicsx.inverse.problem import CheckedInput, times_transpose
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
-STRAYS = 9  # columns for a source that is not quite at its place: three moments, each moved three ways
 _NEIGHBOURS = 14
-_MOST_ENTRIES = 2**26  # of all places' columns, 256 MiB; finer source spaces are thinned
+_MOST_ENTRIES = 2**26  # of all points' columns, 256 MiB; finer source spaces are thinned
+_SCAN = 0.008  # metres between the places of a cortex that are scanned for the chains' start
+_TURNED, _GROWN = 0.005, 0.0025  # metres, as which a turn of the normal and the next size count
 
 
 @dataclass(frozen=True, eq=False)
 class BrainPlaces:
-    """The locations that may hold a source, whole on every rank.
+    """What a source may be, whole on every rank. Points come first, then patches by size.
 
     Attributes:
-        locations: Their numbers in the lead field.
+        locations: The number in the lead field of each one's centre.
+        positions: Their centroids.
+        shares: (places, the lead field's locations), whose rows sum to 1.
+        sizes: As in `Extent`.
         fields: F, (places, columns, directions): the place's own columns, of unit norm together, then errors.
-        moments: (places, components, components), takes the weights of its own columns to A·m.
-        probabilities: That a source lies at each.
+        by_skull: The own columns' slope by the skull's log conductivity. Empty unless that is sampled.
         errors: (places, directions), the variance of the error that F has no columns for.
-        smooth: The part of that which comes from anatomy.
-        graph: Joins near places, both ways.
-        step: Their spacing in metres.
-        stray: The deviation in metres that the columns of a moved source stand for.
+        moments: (places, components, components), takes the weights of its own columns to A·m.
+        scales: Takes a patch's first weight to the sum of its currents' sizes.
+        strays: (places, components), the metres that the columns of a moved source stand for.
+        probabilities: That a source is each.
+        graph: Joins like places, both ways.
+        scanned: For each place, the one that stands for it in a scan.
+        step: The points' spacing in metres.
+        shows_depth: Whether F has the error of depth that a wrong skull gives.
     """
 
     locations: Ints
+    positions: Floats
+    shares: csr_array
+    sizes: Ints
     fields: np.ndarray
-    moments: Floats
-    probabilities: Floats
+    by_skull: np.ndarray
     errors: Floats
-    smooth: Floats
+    moments: Floats
+    scales: Floats
+    strays: Floats
+    probabilities: Floats
     graph: csr_array
+    scanned: Ints
     step: float
-    stray: float
+    shows_depth: bool
+
+    def currents(self, place: int, normals: Floats | None) -> tuple[Ints, Floats]:
+        """Return a place's locations, and for each the matrix from the place's weights to its A·m."""
+        locations = self.shares.indices[self.shares.indptr[place] : self.shares.indptr[place + 1]]
+        matrices = np.tile(self.moments[place], (len(locations), 1, 1))
+        if normals is not None and len(locations) > 1:
+            matrices[:, :, 0] += AMOUNTS.folds_kept * (
+                self.scales[place] * normals[locations] - matrices[:, :, 0]
+            )
+        return locations, matrices / len(locations)
 
 
 def brain_places(
     given: CheckedInput, space: Directions, head: Uncertainty, roi: Bools, depth_weighting: bool
 ) -> BrainPlaces:
     """Collective."""
-    lead, electric, components = given.lead, given.electric, given.lead.components
-    mixed = bool(head.skull and electric.any() and not electric.all())
-    columns = components * (1 + 2 * mixed) + STRAYS
-    locations = _thinned(lead.positions, roi, _MOST_ENTRIES // (columns * len(space.spectrum)))
-    mine = locations[(locations >= lead.owned.start) & (locations < lead.owned.stop)] - lead.owned.start
-    raw = lead.local.T.reshape(-1, components, len(electric))[mine]
-    blocks = concatenated(lead.comm, times_transpose(raw, space.whitener))
-    frames = np.eye(components) if given.frames is None else concatenated(lead.comm, given.frames[mine])
-    frames = np.broadcast_to(frames, (len(locations), components, components))
-
-    norms = np.sqrt(squared_norms(frames @ blocks))
-    if not norms.any():
-        raise ValueError("The lead field is zero everywhere in the region, so no source there would show.")
-    seen = np.maximum(norms / np.median(norms[norms > 0]), AMOUNTS.least_seen)
-    scales = 1 / (np.median(norms[norms > 0]) * (seen if depth_weighting else np.ones(len(seen))))
-    probabilities = (norms > 0) * (seen**2 / (1 + seen**2) if depth_weighting else 1.0)
-
-    tree = KDTree(lead.positions[locations])
-    near = tree.query(tree.data, range(1, 1 + min(1 + _NEIGHBOURS, tree.n)))[1]
-    step = spacing(tree)
+    lead, tilt = given.lead, _tilt(given, head, roi)
+    entries = (3 * lead.components + STRAYS) * len(space.spectrum)
+    locations = _thinned(lead.positions, roi, _MOST_ENTRIES // entries)
+    # Fields are kept in single precision, and so in a unit near their size.
+    largest = np.maximum(lead.local.max(axis=1, initial=0), -lead.local.min(axis=1, initial=0))
+    unit = float(np.max(np.abs(space.whitener) * np.max(lead.comm.allgather(largest), axis=0)))
+    dipoles = _dipoles(given, space.whitener / unit, head, locations, tilt < 1)
+    step = spacing(KDTree(dipoles.positions))
     stray = float(np.hypot(step / np.sqrt(12), AMOUNTS.stray_reach * head.anatomy))
-    fields = np.zeros((len(locations), columns, len(space.spectrum)), np.float32)
-    fields[:, :components] = frames @ blocks
-    if components == 3:
-        fields[:, 3 : 3 + STRAYS] = stray / np.sqrt(3) * _slopes(blocks, tree.data, near)
-    else:
-        fields[:, components : components + STRAYS] = _beside(blocks, near)
-    if mixed:  # a wrong skull changes EEG's amplitude and depth, and not MEG's
-        by_electrodes = concatenated(lead.comm, times_transpose(raw, space.whitener * electric))
-        gain = np.hypot(AMOUNTS.gain_per_skull * head.skull, AMOUNTS.gain_per_anatomy * head.anatomy)
-        fields[:, -2 * components : -components] = gain * frames @ by_electrodes
-        if components == 3:
-            outward = tree.data - tree.data.mean(axis=0)
-            outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
-            slopes = _slopes(by_electrodes, tree.data, near).reshape(tree.n, 3, 3, -1)
-            fields[:, -3:] = AMOUNTS.depth_per_skull * head.skull * np.einsum("px,pxcr->pcr", outward, slopes)
-    fields *= scales[:, None, None].astype(np.float32)
-    electric_power = np.sum(fields[:, components + STRAYS :][:, :components].astype(float) ** 2, axis=1)
-    fields[:, components:] = _beyond(
-        fields[:, components:], (blocks * scales[:, None, None]).astype(np.float32)
+    extents = [points(dipoles.positions, lead.components, dipoles.normals, tilt)]
+    if dipoles.normals is not None:
+        extents += patches(dipoles.positions, dipoles.normals, tilt)
+        # Folds tie a source to its place in the anatomy, so a misplaced head shows in the field.
+        stray = float(np.hypot(stray, AMOUNTS.stray_misplaced * head.misplacement(0.06)))
+    parts = [columns_of(each, dipoles, head, stray, space.spectrum, depth_weighting) for each in extents]
+    columns = Columns(*map(np.concatenate, zip(*parts, strict=True)))
+
+    # All sizes are equally likely. What lies outside the cortex keeps its share of the points.
+    sizes, chances = np.concatenate([each.sizes for each in extents]), columns.probabilities
+    cortex = parts[0].probabilities @ (extents[0].sizes == 0)
+    chances[len(locations) :] *= cortex
+    chances[sizes >= 0] /= len(extents)
+    positions, shares = (
+        np.concatenate([each.positions for each in extents]),
+        vstack([e.shares for e in extents]),
+    )
+    return BrainPlaces(
+        locations=locations[np.concatenate([each.centres for each in extents])],
+        positions=positions,
+        shares=csr_array(
+            (shares.data, locations[shares.indices], shares.indptr), (len(positions), len(lead.positions))
+        ),
+        sizes=sizes,
+        graph=_graph(_likeness(extents) if tilt < 1 else positions),
+        scanned=_scanned(positions, len(locations)) if tilt < 1 else np.arange(len(positions)),
+        step=step,
+        shows_depth=shows_depth(dipoles),
+        **columns._replace(moments=columns.moments / unit, scales=columns.scales / unit)._asdict(),
     )
 
+
+def _tilt(given: CheckedInput, head: Uncertainty, roi: Bools) -> float:
+    """Return the deviation of a current across the normal, relative to that along it. 1 or more is free."""
+    lead = given.lead
+    if lead.components != 3 or lead.orientations is None or not lead.orientations[roi].any():
+        return 1.0
+    if given.loose < 1:
+        return float(np.sqrt(given.loose))
+    if given.electric.all() and head.skull > AMOUNTS.foldless_skull:
+        return 1.0
+    return float(np.hypot(AMOUNTS.tilt, (head.anatomy / AMOUNTS.foldless) ** 2))
+
+
+def _dipoles(
+    given: CheckedInput, whitener: Floats, head: Uncertainty, locations: Ints, cortical: bool
+) -> Dipoles:
+    lead, electric = given.lead, given.electric
+    mine = locations[(locations >= lead.owned.start) & (locations < lead.owned.stop)] - lead.owned.start
+    means = _means_of_close_points(lead.positions[locations]) if cortical else None
+
+    def blocks(local: Floats) -> Floats:
+        every = local.T.reshape(-1, lead.components, len(electric))
+        return every if len(mine) == len(every) else every[mine]
+
+    def whole(raw: Floats, matrix: Floats) -> np.ndarray:
+        fields = concatenated(lead.comm, times_transpose(raw, matrix).astype(np.float32))
+        return fields if means is None else (means @ fields.reshape(len(fields), -1)).reshape(fields.shape)
+
     # Each electrode's own error is sharp, so whitening makes it loud.
-    readings = np.einsum("pcs,pcs->ps", raw, raw)[:, electric]
+    raw = blocks(lead.local)
+    readings = np.sum(raw[:, :, electric] ** 2, axis=1)
     variances = given.deviations[electric] ** 2
     relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
     typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
@@ -102,27 +153,25 @@ def brain_places(
     # Inside the head, a contact also feels the tissue around it, in full.
     implanted = np.array(lead.kinds or ["eeg"] * len(electric))[electric] != "eeg"
     readings *= (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
-    sharp = concatenated(lead.comm, readings @ space.whitener[:, electric].T ** 2)
-    sharp *= scales[:, None] ** 2
-    smooth = (AMOUNTS.stray_share * head.anatomy**2) ** 2 * space.spectrum
-    errors = sharp + smooth + AMOUNTS.least_error**2 / len(smooth)
-    if mixed:  # and EEG's breadth, which it can no longer pass off as depth
-        errors += (
-            AMOUNTS.breadth**2
-            * np.outer(electric_power.sum(axis=1), electric_power.sum(axis=0))
-            / electric_power.sum()
-        )
-    return BrainPlaces(
-        locations,
-        fields,
-        frames * scales[:, None, None],
-        probabilities / probabilities.sum(),
-        errors,
-        smooth,
-        _graph(near),
-        step,
-        stray,
+
+    mixed = bool(head.skull and electric.any() and not electric.all())
+    slope = lead.skull_slope if mixed else None
+    return Dipoles(
+        lead.positions[locations],
+        whole(raw, whitener),
+        whole(raw[:, :, electric], whitener[:, electric]) if mixed else None,
+        None if slope is None else whole(blocks(slope), whitener),
+        concatenated(lead.comm, readings @ whitener[:, electric].T ** 2),
+        lead.orientations[locations] if cortical and lead.orientations is not None else None,
+        bool(electric.any()),
     )
+
+
+def _means_of_close_points(positions: Floats) -> csr_array:
+    """In a thin cortex their fields differ by the cells' steps, on which chains would stick."""
+    tree = KDTree(positions)
+    near = tree.sparse_distance_matrix(tree, AMOUNTS.even, output_type="ndarray")
+    return csr_array(((1 / np.bincount(near["i"]))[near["i"]], (near["i"], near["j"])), dtype=np.float32)
 
 
 def _thinned(positions: Floats, roi: Bools, most: int) -> Ints:
@@ -131,43 +180,35 @@ def _thinned(positions: Floats, roi: Bools, most: int) -> Ints:
     size = spacing(KDTree(positions[inside])) if len(inside) > most else 0.0
     while len(kept) > most:
         size *= 1.15
-        kept = inside[np.sort(np.unique(np.floor(positions[inside] / size), axis=0, return_index=True)[1])]
+        kept = inside[_first_of_cubes(positions[inside], size)]
     return kept
 
 
-def _slopes(blocks: Floats, positions: Floats, near: Ints) -> Floats:
-    """Fit each column's change along x, y and z to the place's neighbours."""
-    offsets = positions[near] - positions[:, None]
-    weights = np.linalg.pinv(offsets, rcond=0.1)
-    weights[:, :, 0] -= weights.sum(axis=2)
-    rows, columns = np.broadcast_arrays(np.arange(3 * len(near)).reshape(-1, 3, 1), near[:, None])
-    stencil = csr_array((weights.ravel(), (rows.ravel(), columns.ravel())), (3 * len(near), len(near)))
-    return (stencil @ blocks.reshape(len(near), -1)).reshape(len(near), STRAYS, -1)
+def _first_of_cubes(positions: Floats, size: float) -> Ints:
+    return np.sort(np.unique(np.floor(positions / size), axis=0, return_index=True)[1])
 
 
-def _beyond(errors: np.ndarray, blocks: np.ndarray) -> Floats:
-    """Take out what a place's own columns show well. Errors that shared it would shrink the moment."""
-    ridge = (1e-3 * squared_norms(blocks) + 1e-30)[:, None, None] * np.eye(
-        blocks.shape[1], dtype=blocks.dtype
-    )
-    return errors - errors @ blocks.mT @ np.linalg.inv(blocks @ blocks.mT + ridge) @ blocks
+def _scanned(positions: Floats, count: int) -> Ints:
+    some = _first_of_cubes(positions[:count], _SCAN)
+    return some[KDTree(positions[some]).query(positions)[1]]
 
 
-def _beside(blocks: Floats, near: Ints) -> Floats:
-    """Where orientations are fixed, neighbours show the fields that lie between the locations."""
-    strays = np.zeros((len(blocks), STRAYS, blocks.shape[2]))
-    others = blocks[near[:, 1 : 1 + STRAYS]].reshape(len(blocks), -1, blocks.shape[2])[:, :STRAYS]
-    others = _beyond(others, blocks)
-    # Beside an implanted contact, a neighbour's field may dwarf the place's own.
-    own, theirs = np.sqrt(squared_norms(blocks))[:, None], np.linalg.norm(others, axis=2)
-    limited = others * (own / np.maximum(theirs, own + 1e-300))[:, :, None]
-    strays[:, : others.shape[1]] = AMOUNTS.stray_turn / np.sqrt(STRAYS) * limited
-    return strays
+def _likeness(extents: list[Extent]) -> Floats:
+    """Return coordinates in which places are near if their fields are alike. A normal's sign is free."""
+    parts = []
+    for number, extent in enumerate(extents):
+        leaning = extent.lengths[:, :1] ** 2 - extent.lengths[:, 1:2] ** 2
+        normals = extent.axes[:, 0] * np.sqrt(leaning.clip(0)) / extent.lengths[:, :1]
+        turned = np.c_[normals**2, np.sqrt(2) * normals * np.roll(normals, 1, axis=1)]
+        parts.append(np.c_[extent.positions, _TURNED * turned, np.full(len(turned), _GROWN * number)])
+    return np.concatenate(parts)
 
 
-def _graph(near: Ints) -> csr_array:
-    rows, columns = np.broadcast_arrays(np.arange(len(near))[:, None], near)
-    graph = csr_array((np.ones(rows.size), (rows.ravel(), columns.ravel())), (len(near),) * 2)
+def _graph(coordinates: Floats) -> csr_array:
+    count = len(coordinates)
+    ranks, roughly = range(1, 1 + min(1 + _NEIGHBOURS, count)), float(coordinates.shape[1] > 3)
+    near = KDTree(coordinates).query(coordinates, ranks, eps=roughly)[1]
+    graph = csr_array((np.ones(near.size), near.ravel(), near.shape[1] * np.arange(count + 1)), (count,) * 2)
     graph = graph + graph.T
     graph.sort_indices()
     return graph

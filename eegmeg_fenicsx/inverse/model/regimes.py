@@ -65,6 +65,11 @@ def regimes(
     if circumstances.rate is not None:
         hertz, shown = basis.cycles / (2 * len(levels)) * circumstances.rate, profiles * passed / levels
         rates[MUSCLE] *= (shown @ (hertz > AMOUNTS.muscle_hertz) / shown.sum(axis=1)) ** 4
+        # A tense muscle is broad noise with no slow waves, which none of those courses is.
+        tense = hertz**4 / (hertz**4 + AMOUNTS.muscle_hertz**4) * passed
+        if tense.max() > 0.5:
+            share = (np.arange(len(KIND_NAMES)) == MUSCLE) * AMOUNTS.tense
+            profiles, rates = np.r_[profiles, [tense]], np.c_[rates, share]
     for kind, channels in circumstances.monitors.items():
         own = [(basis.vectors @ channel) ** 2 for channel in channels if channel.any()]
         if own:

@@ -33,8 +33,10 @@ def calibrate(findings: Findings, keep_noise: bool = False) -> Calibration:
     own, times = model.given.lead.components, model.series.shape[1]
     typical = [typical_member(members, chosen) for chosen in findings.labels]
     errors = np.zeros((len(model.series),) * 2)
-    for place, _, course in typical:
+    for place, weights, course in typical:
         fields = model.places.fields[place].astype(float)
+        if len(model.places.by_skull):  # the lead field keeps its own skull here
+            fields = np.r_[fields, model.head.skull * weights[None] @ model.places.by_skull[place]]
         # What the source's own moment can absorb is no error, or it would swallow the signal.
         beyond = np.eye(len(errors)) - np.linalg.pinv(fields[:own], rcond=0.1) @ fields[:own]
         errors += (

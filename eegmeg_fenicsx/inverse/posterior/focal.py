@@ -9,6 +9,7 @@ from eegmeg_fenicsx.core.parallel import create_vec
 from eegmeg_fenicsx.inverse.findings import Findings
 from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
 from eegmeg_fenicsx.inverse.posterior.members import Members
+from eegmeg_fenicsx.inverse.posterior.skull import skull_of
 from eegmeg_fenicsx.inverse.posterior.summary import with_checks
 from eegmeg_fenicsx.inverse.results import Posterior
 from eegmeg_fenicsx.inverse.verdict import with_doubts, with_verdict
@@ -24,17 +25,18 @@ def focal_posterior(
     locations = np.where(chosen, model.places.locations[members.places * chosen], -1)
     amplitudes = members.amplitudes()
 
-    mean, square = _mean_currents(members, locations)
+    mean, square = _mean_currents(members)
     variance = np.maximum(square - mean**2, 0)
     mean = mean if known is None else mean + known
-    visits = np.unique(np.c_[np.nonzero(chosen)[0], locations[chosen]], axis=0)[:, 1]
-    activity = np.bincount(visits, minlength=len(lead.positions)) / len(chosen)
+    activity = members.covered(chosen)
     strongest = np.take_along_axis(locations, amplitudes.argmax(axis=1)[:, None], axis=1)[:, 0]
     usual = activity.argmax() if activity.any() else np.flatnonzero(model.roi)[0]
 
     peak = amplitudes.max(axis=1)
     traces = {"source_count": findings.counts.astype(float), "log_likelihood": findings.log_likelihood}
     traces |= {"peak_amplitude": peak, "peak_theta": peak**2 / lead.components}
+    if len(model.places.by_skull):
+        traces["skull"] = lead.metadata["skull_s_per_m"] * np.exp(members.skull[:, 0])
     for location in record:
         amplitude = np.linalg.norm(amplitudes * (locations == location), axis=1)
         traces |= {f"amplitude_{location}": amplitude, f"theta_{location}": amplitude**2 / lead.components}
@@ -50,6 +52,7 @@ def focal_posterior(
         traces={},
         rhat={},
         ess={},
+        skull=skull_of(members) if findings.sources else np.zeros(0),
         settings=settings | findings.sampling | {"depth_weighting": model.depth_weighting},
         **given.result_fields(mean),
     )
@@ -60,15 +63,21 @@ def focal_posterior(
     return with_doubts(posterior, findings)
 
 
-def _mean_currents(members: Members, locations: Ints) -> tuple[Floats, Floats]:
+def _mean_currents(members: Members) -> tuple[Floats, Floats]:
     """Return the mean of this rank's currents and of their squares, (locations, components, times)."""
-    lead, components = members.model.given.lead, members.model.components
-    mine = (locations >= lead.owned.start) & (locations < lead.owned.stop)
-    directions, courses = members.moments(mine)
-    mean, square = np.zeros((2, lead.owned.stop - lead.owned.start, lead.components, components.shape[1]))
-    order = np.argsort(locations[mine], kind="stable")
-    visited, firsts = np.unique(locations[mine][order], return_index=True)
-    for location, rows in zip(visited - lead.owned.start, np.split(order, firsts[1:]), strict=False):
-        series = courses[rows] @ components
-        mean[location], square[location] = directions[rows].T @ series, directions[rows].T ** 2 @ series**2
-    return mean / len(locations), square / len(locations)
+    model, lead, own = members.model, members.model.given.lead, members.model.given.lead.components
+    places, weights, courses = (
+        each[members.is_source] for each in (members.places, members.weights, members.courses)
+    )
+    mean, square = np.zeros((2, lead.owned.stop - lead.owned.start, own, model.components.shape[1]))
+    order = np.argsort(places, kind="stable")
+    visited, firsts = np.unique(places[order], return_index=True)
+    for place, rows in zip(visited, np.split(order, firsts[1:]), strict=False):
+        locations, matrices = model.places.currents(place, lead.orientations)
+        mine = (locations >= lead.owned.start) & (locations < lead.owned.stop)
+        if mine.any():
+            series, where = courses[rows] @ model.components, locations[mine] - lead.owned.start
+            directions = matrices[mine].reshape(-1, own) @ weights[rows, :own].T
+            mean[where] += (directions @ series).reshape(len(where), own, -1)
+            square[where] += (directions**2 @ series**2).reshape(len(where), own, -1)
+    return mean / len(members.places), square / len(members.places)

@@ -1,22 +1,24 @@
 """The default model's draws as sources that keep their identity, a leading place, and artefacts."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model
+from eegmeg_fenicsx.inverse.model.extents import EDGES
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES, UNKNOWN
 from eegmeg_fenicsx.inverse.peaks import source_radius
 from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
 from eegmeg_fenicsx.inverse.posterior.regions import placed_source
 from eegmeg_fenicsx.inverse.posterior.widths import unseen_deviations, widths
-from eegmeg_fenicsx.inverse.results import Artefact, Source
+from eegmeg_fenicsx.inverse.results import PERCENTILES, Artefact, Source
 
 _IN_STEP = 0.9  # the correlation of two courses
 
@@ -30,6 +32,7 @@ class Members:
         is_artefact: Whether it is an artefact. The others are the noise's own dipoles, or absent.
         variances: (components, directions), the noise's posterior mean.
         rest: Likewise the field of all members but the sources.
+        skull: (draws, 2), as in the chain's state.
     """
 
     model: Model
@@ -42,6 +45,7 @@ class Members:
     is_artefact: Bools
     variances: Floats
     rest: Floats
+    skull: Floats
 
     def moments(self, chosen: Bools) -> tuple[Floats, Floats]:
         """Return the chosen members' directions, (members, components), and courses: together A·m."""
@@ -55,6 +59,15 @@ class Members:
         amplitudes = np.zeros(self.places.shape)
         amplitudes[self.is_source] = np.linalg.norm(directions, axis=1) * np.linalg.norm(courses, axis=1)
         return amplitudes / np.sqrt(self.model.series.shape[1])
+
+    def covered(self, chosen: Bools) -> Floats:
+        """Return the share of the draws in which each of the lead field's locations is in a chosen member."""
+        shares = self.model.places.shares
+        held = csr_array(
+            (np.ones(chosen.sum()), (np.nonzero(chosen)[0], self.places[chosen])),
+            (len(chosen), shares.shape[0]),
+        )
+        return (held @ shares).count_nonzero(axis=0) / len(chosen)
 
     def strongest(self, among: Bools) -> Bools:
         """Keep each draw's member with the strongest field."""
@@ -83,6 +96,7 @@ def members_of(model: Model, history: History) -> Members:
         & (~tables.is_background[regimes] | (energies > AMOUNTS.faintest)),
         (1 + even) * tables.quiet + brain * tables.brain + sensors * tables.sensors,
         history.rest.sum(axis=0) / count,
+        history.skull.reshape(count, 2),
     )
 
 
@@ -92,11 +106,13 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
     Members at about one place count as one source, whose moment turns.
     """
     places, amplitudes = members.model.places, members.amplitudes()
-    positions = members.model.given.lead.positions[places.locations]
+    positions = places.positions
     order = np.argsort(-amplitudes, axis=1, kind="stable")
     where, sizes = (np.take_along_axis(each, order, axis=1) for each in (members.places, amplitudes))
     points, heads = merge_neighbours(
-        positions[where * (sizes > 0)], sizes.astype(float), source_radius(KDTree(positions))
+        positions[where * (sizes > 0)],
+        sizes.astype(float),
+        source_radius(KDTree(members.model.given.lead.positions[members.model.roi])),
     )
     heads = np.take_along_axis(heads, np.argsort(order, axis=1), axis=1)
     labels = [members.is_source & (heads == each[:, None]) for each in label_sources(points, places.step).T]
@@ -145,7 +161,7 @@ def source_of(members: Members, chosen: Bools) -> Source:
     locations = model.places.locations[members.places[chosen]]
     present, weights = chosen.any(axis=1), (members.amplitudes() + 1e-300) * chosen
     history = np.full((len(chosen), 3), np.nan)
-    cloud = lead.positions[model.places.locations[members.places * chosen]]
+    cloud = model.places.positions[members.places * chosen]
     history[present] = np.einsum(
         "dm,dmx->dx", weights[present] / weights[present].sum(axis=1)[:, None], cloud[present]
     )
@@ -153,8 +169,8 @@ def source_of(members: Members, chosen: Bools) -> Source:
     if lead.components == 1 and lead.orientations is not None:
         directions = directions * lead.orientations[locations]
     moment = np.ascontiguousarray(directions.T @ courses @ model.components / present.sum())
-    unseen = unseen_deviations(model, lead.positions[locations].mean(axis=0))
-    return placed_source(
+    unseen = unseen_deviations(model, cloud[chosen].mean(axis=0))
+    source = placed_source(
         history.reshape(members.chains, -1, 3),
         lead.positions,
         model.roi,
@@ -164,12 +180,27 @@ def source_of(members: Members, chosen: Bools) -> Source:
         hugging=0.0 if model.given.electric.any() else AMOUNTS.off_centre_meg * model.head.anatomy,
         widths=widths(model, *typical_member(members, chosen), members.variances, unseen),
     )
+    if not len(area := _area(members, chosen)):
+        return source
+    return replace(source, area=area, membership=members.covered(chosen) / present.mean())
+
+
+def _area(members: Members, chosen: Bools) -> Floats:
+    """Return the percentiles of the area. A source has none unless it lies in a cortex with patches."""
+    sizes = members.model.places.sizes[members.places[chosen]]
+    if members.model.places.sizes.max() < 1 or np.mean(sizes >= 0) < 0.5:
+        return np.zeros(0)
+    # Each size stands for a range. The blur is reflected at the ends, so that it keeps the prior.
+    rng, last, areas = np.random.default_rng(0), len(EDGES) - 1, np.zeros(chosen.shape)
+    blurred = sizes.clip(0) + rng.random(len(sizes)) + AMOUNTS.size_blur * rng.standard_normal(len(sizes))
+    areas[chosen] = np.exp(np.interp(last - np.abs(last - np.abs(blurred)), range(last + 1), np.log(EDGES)))
+    return np.quantile(areas.sum(axis=1)[chosen.any(axis=1)], PERCENTILES)
 
 
 def typical_member(members: Members, chosen: Bools) -> tuple[int, Floats, Floats]:
     """Return the place, weights and course of a draw in the middle of the source's cloud."""
     places, model = members.places[chosen], members.model
-    cloud = model.given.lead.positions[model.places.locations[places]]
+    cloud = model.places.positions[places]
     place = int(places[np.linalg.norm(cloud - np.median(cloud, axis=0), axis=1).round(9).argmin()])
     there = chosen & (members.places == place)
     own = model.given.lead.components

@@ -5,7 +5,7 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model
-from eegmeg_fenicsx.inverse.model.places import STRAYS
+from eegmeg_fenicsx.inverse.model.columns import STRAYS, smooth_errors
 from eegmeg_fenicsx.inverse.results import CAUSES
 
 
@@ -13,9 +13,10 @@ def unseen_deviations(model: Model, centre: Floats) -> dict[str, float]:
     """Return how far each cause moves a source along an axis without a misfit, so that no draw shows it."""
     head, given = model.head, model.given
     distance = float(np.linalg.norm(centre - given.lead.positions.mean(axis=0)))
+    hidden = given.electric.all() and not model.places.shows_depth
     return {
         "alignment": head.misplacement(distance),
-        "conductivity": given.electric.all() * AMOUNTS.depth_per_skull * head.skull / np.sqrt(3),
+        "conductivity": hidden * AMOUNTS.depth_per_skull * head.skull / np.sqrt(3),
         "anatomy": AMOUNTS.off_centre * head.anatomy,
     }
 
@@ -23,9 +24,9 @@ def unseen_deviations(model: Model, centre: Floats) -> dict[str, float]:
 def mover_of(model: Model, place: int, weights: Floats, noise: Floats) -> Floats:
     """Return the matrix from an error of a source's pattern to that of its place, to first order."""
     places, own = model.places, len(weights)
-    fields, positions = places.fields[place].astype(float), model.given.lead.positions[places.locations]
+    fields, positions = places.fields[place].astype(float), places.positions
     if own == 3:
-        slopes = np.sqrt(3) / places.stray * weights @ fields[3 : 3 + STRAYS].reshape(3, 3, -1)
+        slopes = weights / places.strays[place] @ fields[3 : 3 + STRAYS].reshape(3, 3, -1)
     else:  # each neighbour's nearest field, since their orientations differ
         near = places.graph.indices[places.graph.indptr[place] : places.graph.indptr[place + 1]]
         blocks = places.fields[near, :own].astype(float)
@@ -51,6 +52,7 @@ def widths(
     """Return the deviation that each of `CAUSES` gives the source's place."""
     places, noise = model.places, pattern_noise(course, variances)
     mover, gains = mover_of(model, place, weights, noise), places.fields[place, len(weights) + STRAYS :]
+    smooth = smooth_errors(model.head, model.space.spectrum)
 
     def width(spectrum: Floats) -> float:
         return float(np.sqrt(np.sum(mover**2 * spectrum) / 3))
@@ -58,8 +60,8 @@ def widths(
     seen = {
         "noise": width(noise),
         "grid": places.step / np.sqrt(12),
-        "alignment": width(places.errors[place] - places.smooth),
+        "alignment": width(places.errors[place] - smooth),
         "conductivity": float(np.linalg.norm(mover @ gains.T) / np.sqrt(3)),
-        "anatomy": np.hypot(width(places.smooth), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
+        "anatomy": np.hypot(width(smooth), AMOUNTS.stray_reach * model.head.anatomy / np.sqrt(3)),
     }
     return np.array([np.hypot(seen.get(cause, 0.0), unseen.get(cause, 0.0)) for cause in CAUSES])

@@ -6,6 +6,7 @@ from typing import Any, cast
 import mne
 import numpy as np
 
+from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import from_root, summed
 from eegmeg_fenicsx.core.progress import log
@@ -68,9 +69,20 @@ def prepare(lead: LeadField, average: mne.Evoked | None, **choices: Any) -> Prep
     picking[:, rows] = prepared.projector
     info = prepared.whole.info
     matched = replace(
-        lead, local=picking @ lead.local, names=tuple(info["ch_names"]), kinds=tuple(info.get_channel_types())
+        lead,
+        local=picking @ lead.local,
+        skull_slope=_picked_slope(lead, picking),
+        names=tuple(info["ch_names"]),
+        kinds=tuple(info.get_channel_types()),
     )
     return replace(prepared, lead=in_head_frame(matched, placement.to_recording_frame(lead.metadata, info)))
+
+
+def _picked_slope(lead: LeadField, picking: Floats) -> Floats | None:
+    if lead.skull_slope is None:
+        return None
+    filled = lead.skull_slope.any(axis=1)  # most rows are those of MEG
+    return picking[:, filled] @ lead.skull_slope[filled]
 
 
 def _cleaned(

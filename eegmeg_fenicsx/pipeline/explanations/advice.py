@@ -1,7 +1,12 @@
 """Why no source is listed, and what to try next."""
 
-from eegmeg_fenicsx.inverse.results import Artefact, Result
+import numpy as np
+from scipy.special import ndtri
+
+from eegmeg_fenicsx.inverse.results import PERCENTILES, Artefact, Result
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
+from eegmeg_fenicsx.viz.analysis import Percentiles
+from eegmeg_fenicsx.viz.page.wording import interval
 
 _LONG_WINDOW = 0.15  # s
 _LOUD = 2.0  # times the variance of the noise that was given
@@ -35,6 +40,15 @@ def _why(result: Result) -> str:
     if result.artefacts:
         return "What stands out in the data is explained by artefacts."
     return "Noise like this recording's gives patterns as strong as any in the window."
+
+
+def skull_in_words(skull: Percentiles) -> list[str]:
+    low, median, high = skull
+    deviation = np.log(high / low) / (2 * ndtri(PERCENTILES[-1]))
+    return [
+        f"The skull's conductivity is {interval(skull, 1e3, 'mS/m')}. For this head's EEG alone, add:",
+        f"  --conductivity skull={median:.2g} --uncertainty skull={deviation:.2f}",
+    ]
 
 
 def artefact_in_words(artefact: Artefact) -> str:

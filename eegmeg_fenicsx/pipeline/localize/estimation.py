@@ -87,10 +87,12 @@ def localize_contrast(
     peaks = {
         name: find_peaks(it) if findings and it is not result else headline for name, it in results.items()
     }
-    mapped = epoch_map(prepared, method.map)
+    head = resolve_uncertainty(method.uncertainty, lead.metadata, own_prior=False)
+    mapped = epoch_map(prepared, method.map, head, result.artefacts)
     mri = from_root(comm, lambda: _background(context.mri, origin, lead))
     all_said = comm.bcast(list(dict.fromkeys(message for part in said for message in part)))
 
+    skull = naming.percentiles(result.skull) if method.sample else None
     settings = {"condition": contrast.name, **summary.describe_data(prepared)}
     described = {
         "verdict": result.verdict,
@@ -98,6 +100,7 @@ def localize_contrast(
         "advice": advice,
         "leading": describe_leading(leading),
         "artefacts": [vars(artefact) for artefact in result.artefacts],
+        "skull_s_per_m": skull and list(skull),
         "warnings": all_said,
         "peaks_mm": 1e3 * headline,
         "frame": lead.metadata.get("frame", "mesh"),
@@ -141,6 +144,7 @@ def localize_contrast(
         leading=leading,
         artefacts=[Artefact(**vars(artefact)) for artefact in result.artefacts],
         advice=tuple(advice),
+        skull=skull,
         band=prepared.band,
         warnings=all_said,
         model=lead.metadata,
@@ -218,6 +222,7 @@ def _notes(finding: naming.Finding) -> SourceNotes:
         band,
         label_distance=finding.label_distance,
         active=finding.active,
+        area=finding.area,
     )
 
 

@@ -10,6 +10,7 @@ import mne
 from eegmeg_fenicsx.core.cautions import collected, warn
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, or_world
 from eegmeg_fenicsx.core.progress import log, speak_for
+from eegmeg_fenicsx.core.threads import one_blas_thread
 from eegmeg_fenicsx.inverse.problem import check_counts
 from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
 from eegmeg_fenicsx.io.atomic import PathLike
@@ -34,6 +35,7 @@ from eegmeg_fenicsx.pipeline.localize.atlas_choice import chosen_atlas, given_at
 from eegmeg_fenicsx.pipeline.localize.contrasts import Taken, take_contrasts
 from eegmeg_fenicsx.pipeline.localize.early_checks import (
     require_reachable_atlas,
+    require_room_for_draws,
     require_room_for_window,
     require_usable_data,
 )
@@ -42,6 +44,7 @@ from eegmeg_fenicsx.pipeline.localize.localization import Localization, Localiza
 from eegmeg_fenicsx.pipeline.localize.peak_window import strongest_window
 from eegmeg_fenicsx.pipeline.localize.results_folder import require_room, write_results
 from eegmeg_fenicsx.pipeline.maps.methods import DEFAULT_MAP, map_method
+from eegmeg_fenicsx.pipeline.rehearsal import compile_sampler_aside
 from eegmeg_fenicsx.pipeline.spikes.comparison import compared, placed_mask
 from eegmeg_fenicsx.pipeline.spikes.each import event_spans, localize_each
 
@@ -167,11 +170,14 @@ def localize(
                 require_usable_data(contrast, sensors.info["ch_names"], choices)
         if areas is not None:
             require_reachable_atlas(areas, heads, options)
+        compile_sampler_aside()
 
     with collected() as of_the_model:
         if lead_field is None:
             model = options.with_default_sources()
-            lead, scalp = lead_fields.cached_lead_field(heads, opened, model, before_solving, comm)
+            lead, scalp = lead_fields.cached_lead_field(
+                heads, opened, model, before_solving, comm, for_sampling=method.sample
+            )
         else:
             lead, scalp = lead_fields.given_lead_field(lead_field, options.mri, comm)
         areas = from_root(comm, lambda: chosen_atlas(areas, lead))
@@ -185,7 +191,7 @@ def localize(
     for contrast in contrasts if comm.rank == 0 else outlines:
         if len(outlines) > 1:
             log.info(f"\nLocalizing '{contrast.label}'.")
-        with collected() as warnings:
+        with collected() as warnings, one_blas_thread():
             with concerning(*files):
                 prepared = prepare(lead, **contrast.given, **choices)
             if taken:
@@ -206,13 +212,16 @@ def localize(
                     localize_contrast(contrast, prepared, method, context, said), mask
                 )
     if output is not None:
-        write_results(Path(output), found, comm)
+        with one_blas_thread():
+            write_results(Path(output), found, comm)
     return found if several or each else next(iter(found.values()))
 
 
 def _check_choices(method: Method, conditions: list[str], difference: bool, peak: bool, band: object) -> None:
     check_counts(1, draws=method.draws)
     check_counts(0, seed=method.seed)
+    if method.sample:
+        require_room_for_draws(method.draws)
     resolve_uncertainty(method.uncertainty, {}, own_prior=False)
     if difference and len(conditions) < 2:
         raise ValueError("--difference needs two conditions or more. Repeat --condition.")

@@ -31,7 +31,8 @@ _CHANNEL_KEYS = ("ch_name", "kind", "coil_type", "coord_frame", "loc", "cal", "r
 
 def cache_path(head: Sequence[str], sensors: SensorFile, options: ForwardOptions) -> Path:
     """Return the file for this lead field. Any change to an input, or to the code, gives another."""
-    named = {name: _resolved(getattr(options, name)) for name in ("trans", "sources", "mri", "positions")}
+    named = {name: _resolved(getattr(options, name)) for name in ("trans", "mri", "positions")}
+    named["sources"] = _resolved(options.sources_file()) or options.sources
     heads = list(head) if is_template(head) else list(map(_resolved, head))
     parts = (
         [heads, _files(head_inputs(head, options.mri))],
@@ -127,6 +128,8 @@ def _add(digest: Any, value: Any) -> None:
             _add(digest, item)
         digest.update(b"]")
     elif isinstance(value, np.ndarray):
+        if value.dtype.kind == "f":  # the same cap, placed twice, differs in the last bits of its zeros
+            value = np.where(np.abs(value) < 1e-15, 0, value)
         digest.update(f"{value.shape}{value.dtype}".encode() + value.tobytes())
     else:
         digest.update(f"{value!r},".encode(errors="backslashreplace"))

@@ -14,12 +14,13 @@ from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import Comm, from_root, on_root
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.head.geometry import Surface
+from eegmeg_fenicsx.head.tissues import layer_tags
 from eegmeg_fenicsx.io.atomic import PathLike
 from eegmeg_fenicsx.io.recordings.recording import Recording
 from eegmeg_fenicsx.io.results.lead_field_file import read_lead_field, read_scalp, write_lead_field
 from eegmeg_fenicsx.io.results.lead_frames import head_to_mesh, with_mri
 from eegmeg_fenicsx.io.results.mne_forward import from_forward
-from eegmeg_fenicsx.io.sensors.sensor_files import SensorFile, from_recording
+from eegmeg_fenicsx.io.sensors.sensor_files import MEG_KINDS, SensorFile, from_recording
 from eegmeg_fenicsx.lead_field import LeadField
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 
@@ -44,8 +45,8 @@ def doubt_a_missing_head(options: ForwardOptions) -> None:
     remedy = "Give that head with --head. If it does belong to the template, give --head mni152."
     if options.mri is not None:
         raise ValueError(f"--mri belongs to a head, and none is given. {remedy}")
-    for name in ("trans", "sources"):
-        if (given := getattr(options, name)) is not None and "fsaverage" not in str(given):
+    for name, given in (("trans", options.trans), ("sources", options.sources_file())):
+        if given is not None and "fsaverage" not in str(given):
             warn(f"--{name} belongs to a head, and none is given, so it acts on the template. {remedy}")
 
 
@@ -81,15 +82,19 @@ def cached_lead_field(
     options: ForwardOptions,
     before_solving: Callable[[SensorFile], None],
     comm: Comm,
+    *,
+    for_sampling: bool = False,
 ) -> tuple[LeadField, Surface | None]:
     """Return the lead field for rank 0's recording, and the scalp. A broken cache only costs time.
 
-    Rank 0 calls `before_solving` if the lead field has to be made.
+    Rank 0 calls `before_solving` if the lead field has to be made. One `for_sampling` has the skull's slope
+    where EEG and MEG together can tell its conductivity.
     """
     from eegmeg_fenicsx.pipeline.localize.lead_cache import cache_path, mark_as_used, why_missing
 
     sensors = from_root(comm, lambda: from_recording(cast(Recording, recording), options.only))
     path = from_root(comm, lambda: cache_path(head, sensors, options))
+    with_slope = for_sampling and bool(sensors.names("eeg") and sensors.names(*MEG_KINDS))
     try:
         lead, scalp = _stored(path, comm)
     except (FileNotFoundError, PermissionError):
@@ -97,19 +102,25 @@ def cached_lead_field(
     except (OSError, ValueError):
         reason = f"{path} is damaged or may not be read"
     else:
-        log.info(f"Lead field: reusing {path}, with {len(lead.positions):,} locations.")
-        # Another recording with the same sensors may have made it.
-        for message in lead.metadata.get("warnings", ()):
-            warn(message.replace(lead.metadata["inputs"]["sensors"], sensors.label))
-        on_root(comm, lambda: mark_as_used(path))
-        return lead, scalp
+        has_skull = layer_tags(dict(enumerate(lead.metadata["conductivity"])), "skull")
+        is_own = lead.metadata["origin"]["kind"] != "template"
+        if not (with_slope and has_skull and is_own and lead.skull_slope is None):
+            log.info(f"Lead field: reusing {path}, with {len(lead.positions):,} locations.")
+            # Another recording with the same sensors may have made it.
+            for message in lead.metadata.get("warnings", ()):
+                warn(message.replace(lead.metadata["inputs"]["sensors"], sensors.label))
+            on_root(comm, lambda: mark_as_used(path))
+            # A result must not depend on which run filled the cache.
+            return lead if with_slope else replace(lead, skull_slope=None), scalp
+        reason = "sampling needs its slope by the skull's conductivity too"
+        del lead
 
     on_root(comm, lambda: before_solving(sensors))
     log.info(f"Lead field: computing it, since {reason}.")
     # Imported here, since DOLFINx takes a second to load.
     from eegmeg_fenicsx.pipeline.forward.from_files import build_forward
 
-    model = build_forward(head, sensors, options, comm)
+    model = build_forward(head, sensors, options, comm, skull_slope=None if with_slope else False)
     inputs = {"head": list(head), "sensors": sensors.label}
     lead = replace(model.lead, metadata={**model.lead.metadata, "inputs": inputs})
     # An input that changed meanwhile may have been read in either state.

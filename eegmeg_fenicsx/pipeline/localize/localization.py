@@ -10,11 +10,12 @@ import mne
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.inverse.results import Estimate, Posterior, Result
 from eegmeg_fenicsx.io.atomic import PathLike
-from eegmeg_fenicsx.pipeline.explanations.advice import artefact_in_words
+from eegmeg_fenicsx.pipeline.explanations.advice import artefact_in_words, skull_in_words
 from eegmeg_fenicsx.pipeline.explanations.leading import supposition
 from eegmeg_fenicsx.pipeline.localize.naming import Finding
 from eegmeg_fenicsx.pipeline.maps.epoch_map import EpochMap
 from eegmeg_fenicsx.viz.analysis import ATLAS_VOXEL, Analysis, Event
+from eegmeg_fenicsx.viz.page.wording import extent
 
 _MOST_SHOWN = 8
 _LEAST_SHARE_SHOWN = 0.05
@@ -90,6 +91,8 @@ class Localization:
         if not self.sources and self.analysis.leading:
             lines.append(supposition(self.analysis.leading))
         lines += self.analysis.advice
+        if self.analysis.skull:
+            lines += skull_in_words(self.analysis.skull)
         if self.sources:
             lines.append(f"The currents explain {self.result.explained:.0%} of the whitened data.")
         if self.posterior is not None:
@@ -111,6 +114,8 @@ class Localization:
             facts.append(f"its power {'rises' if source.power_ratio > 1 else 'falls'}")
         if source.active is not None:
             facts.append("active from {:.0f} to {:.0f} ms".format(*(1e3 * time for time in source.active)))
+        if source.area is not None:
+            facts.append(f"area {extent(source.area)}")
         if source.label_distance is not None and source.label_distance > ATLAS_VOXEL:
             facts.append(f"{1e3 * source.label_distance:.0f} mm outside that area")
         areas = [f"{share:.0%} {name}" for name, share in source.areas.items() if share >= _LEAST_SHARE_SHOWN]

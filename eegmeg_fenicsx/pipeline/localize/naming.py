@@ -17,6 +17,7 @@ from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.inverse.results import Posterior, Result, Source
 from eegmeg_fenicsx.io.recordings.times import Span
 from eegmeg_fenicsx.pipeline.data.prepare import Prepared
+from eegmeg_fenicsx.viz.analysis import Percentiles
 
 # A location stands for the cube around it, which may reach into several areas.
 _EIGHTHS = np.array(list(itertools.product((-0.25, 0.25), repeat=3)))
@@ -38,6 +39,7 @@ class Finding(Place):
         time: The time of that moment, in seconds. A rhythm has none.
         course: Its moment over the whole epoch, with the 90% band.
         active: When it starts and ends within the window, in seconds. A rhythm has none.
+        area: The 5th, 50th and 95th percentile of its area of cortex in m², where the sources lie in one.
         power_ratio: For a difference of two conditions' rhythms, above 1 for a rise and below 1 for a fall.
     """
 
@@ -49,6 +51,7 @@ class Finding(Place):
     time: float | None
     course: Course
     active: Span | None = None
+    area: Percentiles | None = None
     power_ratio: float | None = None
 
     def __repr__(self) -> str:
@@ -88,10 +91,15 @@ def findings_of(result: Result, prepared: Prepared, atlas: Atlas | None) -> list
             time=time,
             course=course,
             active=active,
+            area=percentiles(source.area) if source else None,
             power_ratio=prepared.power_ratio_at(position),
         )
         findings.append(finding)
     return findings
+
+
+def percentiles(values: Floats) -> Percentiles | None:
+    return (float(values[0]), float(values[1]), float(values[2])) if len(values) else None
 
 
 def _with_window(course: Course, moment: Floats, prepared: Prepared) -> Course:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from eegmeg_fenicsx.anatomy.frames import MESH, MNI, SCANNER_RAS, Frames
+from eegmeg_fenicsx.anatomy.frames import MESH, MNI, SCANNER_RAS
 from eegmeg_fenicsx.core.arrays import Floats, transformed
 from eegmeg_fenicsx.core.cautions import warn
 from eegmeg_fenicsx.core.parallel import on_root
 from eegmeg_fenicsx.inverse.results import Result
 from eegmeg_fenicsx.io.csv_file import write_columns
 from eegmeg_fenicsx.io.heads.cortex_surfaces import cortex_spaces
-from eegmeg_fenicsx.io.results.nifti import write_mni_nifti, write_nifti
+from eegmeg_fenicsx.io.results.nifti import voxels_around, write_mni_nifti, write_nifti
 from eegmeg_fenicsx.io.results.paraview import write_points
 from eegmeg_fenicsx.io.results.result_file import write_result
 from eegmeg_fenicsx.io.results.result_maps import result_maps
@@ -27,6 +27,7 @@ _VOLUMES = {
     "amplitude": ("", 1e9, "current, root mean square over time, nAm"),
     "activity": ("-activity", 1, "probability that the location is active"),
     "credible_region": ("-regions", 1, "number of the source whose 90% credible region this is"),
+    "membership": ("-membership", 1, "probability that the location is a part of a listed source"),
 }
 
 
@@ -41,7 +42,7 @@ def write_result_files(stem: Path, result: Result, stc: Any, metadata: Mapping[s
     def write() -> None:
         write_stc(stem, stc)
         write_points(stem.with_suffix(".vtu"), result.positions, maps)
-        _write_on_the_grid(stem, result.positions, result.frames, maps)
+        _write_on_the_grid(stem, result, maps, metadata.get("area_per_point"))
         if (mni := result.frames.convert(result.positions, MNI)) is not None:
             _write_in_mni(stem, mni, maps)
 
@@ -72,11 +73,18 @@ def write_courses(folder: Path, found: Localization) -> None:
         write_columns(folder / _AREAS, times | {name: 1e9 * it for name, it in found.area_courses.items()})
 
 
-def _write_on_the_grid(stem: Path, positions: Floats, frames: Frames, maps: Mapping[str, Floats]) -> None:
+def _write_on_the_grid(stem: Path, result: Result, maps: Mapping[str, Floats], area: float | None) -> None:
     """The files lie on the MRI where that is known, and else in the frame of the head's files."""
+    frames = result.frames
     if (to_mesh := frames.matrix(MESH)) is None:
         to_mesh = np.eye(4)  # a lead field with a single frame
-    if (grid := find_grid(transformed(to_mesh, positions))) is None:
+    positions = transformed(to_mesh, result.positions)
+    if area is not None and result.orientations is not None:
+        grid, nearest = voxels_around(positions, result.orientations.any(axis=1), np.sqrt(area))
+        maps = {name: values[nearest] for name, values in maps.items() if name in _VOLUMES}
+    elif (own := find_grid(positions)) is not None:
+        grid = own
+    else:
         return
     space = "aligned"
     if (to_scanner := frames.matrix(SCANNER_RAS)) is not None:

@@ -80,7 +80,7 @@ def write_results(path: Path, conditions: Localizations, comm: Comm) -> None:
 def _write_condition(folder: Path, found: Localization, comm: Comm, overview: str = "") -> Localization:
     """Return `found` with the warnings that drawing it gave."""
     model, runs = found.analysis.model, found.analysis.runs
-    metadata = {key: model[key] for key in ("frame", "head_to_mesh") if key in model}
+    metadata = {key: model[key] for key in ("frame", "head_to_mesh", "area_per_point") if key in model}
     metadata |= {"inputs": found.summary["inputs"], "times": runs[0].times}
     for name, stc in found.stcs.items():
         write_result_files(folder / name, getattr(found, name), stc, metadata)

@@ -99,6 +99,7 @@ def _describe_finding(finding: Finding) -> dict[str, Any]:
         "time_ms": None if finding.time is None else 1e3 * finding.time,
         "power_ratio": finding.power_ratio,
         "active_ms": _milliseconds(finding.active),
+        "area_cm2": finding.area and [round(1e4 * area, 2) for area in finding.area],
     }
 
 

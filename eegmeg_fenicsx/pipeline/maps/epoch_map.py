@@ -1,5 +1,6 @@
 """The map that every run has: of the whole epoch, or of a rhythm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,13 @@ import numpy as np
 from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.memory import require_memory
+from eegmeg_fenicsx.inverse.maps.operator import Operator
+from eegmeg_fenicsx.inverse.results import Artefact
+from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 from eegmeg_fenicsx.io.results.nifti import write_mni_mean
 from eegmeg_fenicsx.io.results.source_estimates import on_source_space, write_stc
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
+from eegmeg_fenicsx.pipeline.maps.allowances import with_allowances
 from eegmeg_fenicsx.pipeline.maps.operators import map_operator
 from eegmeg_fenicsx.viz.analysis import ActivityMap
 
@@ -44,24 +49,24 @@ class EpochMap:
             write_mni_mean(Path(f"{stem}-mni.nii.gz"), self.in_window, self.mni, description)
 
 
-def epoch_map(prepared: Prepared, method: str) -> EpochMap:
+def epoch_map(prepared: Prepared, method: str, head: Uncertainty, artefacts: Sequence[Artefact]) -> EpochMap:
     """Map the whole epoch, and find the peak within the window. Collective."""
     lead = prepared.lead
+
+    def operator(power: Floats, noise: Floats) -> Operator:
+        return map_operator(lead, with_allowances(prepared, noise, power, head, artefacts), power, method)
+
     magnitudes: Any
     if prepared.band is None:
         times, epoch = prepared.epoch_times, prepared.epoch
         size, work = 8 * len(lead.positions) * len(times), f"A map of {len(times):,} time samples"
         require_memory(lead.comm, size * lead.comm.size, work, "Use a shorter epoch or a coarser grid.")
-        magnitudes = map_operator(lead, prepared.noise, epoch @ epoch.T / len(times), method).magnitudes(
-            epoch
-        )
+        magnitudes = operator(epoch @ epoch.T / len(times), prepared.noise).magnitudes(epoch)
     else:
-        times, changes = (
-            np.array(prepared.window[:1]),
-            prepared.data @ prepared.data.T / prepared.data.shape[1],
-        )
+        times = np.array(prepared.window[:1])
+        changes = prepared.data @ prepared.data.T / prepared.data.shape[1]
         power, noise = prepared.band_power or (changes, prepared.noise)
-        magnitudes = np.sqrt(map_operator(lead, noise, power, method).powers(power).clip(0))[:, None]
+        magnitudes = np.sqrt(operator(power, noise).powers(power).clip(0))[:, None]
     inside = np.flatnonzero(np.isin(times, prepared.times))
     window = magnitudes[:, inside[0] : inside[-1] + 1]
     location, sample = np.unravel_index(window.argmax(), window.shape)

@@ -11,7 +11,7 @@ import eegmeg_fenicsx
 from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 from eegmeg_fenicsx.viz.analysis import Analysis
-from eegmeg_fenicsx.viz.page.wording import capitalized, counted, listed, number, span
+from eegmeg_fenicsx.viz.page.wording import capitalized, counted, interval, listed, number, span
 from eegmeg_fenicsx.viz.plates.sensors import sensor_type
 from eegmeg_fenicsx.viz.subject.findings import Findings
 
@@ -76,6 +76,9 @@ def methods_paragraph(analysis: Analysis, findings: Findings) -> str:
         _noise(analysis, findings),
         *_estimator_sentences(findings),
     ]
+    if analysis.skull:
+        skull = interval(analysis.skull, 1e3, "mS/m")
+        sentences.append(f"The skull's conductivity was sampled with the sources, and came out as {skull}")
     if findings.foci and findings.run.result.frames.matrix(MNI) is not None:
         sentences.append("Positions were taken to MNI152 space by an affine transform")
     if findings.foci and analysis.atlas:
@@ -129,6 +132,8 @@ def _estimator_sentences(findings: Findings) -> list[str]:
             "The model held an unknown number of dipoles and of artefacts, each with a fixed pattern and its "
             "own time course, in noise whose level was inferred with them"
         )
+    if _has_patches(findings):
+        sentences.append("A source in the cortex was a point or an even patch, whose area was sampled too")
     errors = _errors(findings)
     sentences.append(
         f"Errors of the head model were allowed for, with {errors}"
@@ -226,9 +231,15 @@ def _mesh(model: Mapping[str, Any]) -> str:
     return f"{model['cells']:,} tetrahedra" + (f" with {elements} finite elements" if elements else "")
 
 
+def _has_patches(findings: Findings) -> bool:
+    return any(focus.notes.area for focus in findings.foci)
+
+
 def _locations(findings: Findings) -> str:
     result = findings.run.result
     kind = {1: " of fixed orientation", 3: " of free orientation"}.get(result.components, "")
+    if _has_patches(findings):
+        kind = " that lean towards the cortex's normals"
     if result.components == 3 and result.settings.get("loose", 1) < 1:
         kind = f" of loose orientation ({result.settings['loose']:g})"
     return counted(len(result.positions), "candidate source") + kind

@@ -174,7 +174,9 @@ def _signal_pictures(findings: Findings, analysis: Analysis) -> dict[str, Any]:
             filter(
                 None,
                 [
-                    f"{number}. {wording.capitalized(focus.notes.name)}".strip(),
+                    f"{number}. {wording.capitalized(focus.notes.name)}"
+                    if focus.notes.name
+                    else f"Source {number}",
                     wording.activity(focus, epoch),
                 ],
             )

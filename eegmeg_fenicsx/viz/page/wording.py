@@ -25,7 +25,7 @@ _ARTEFACTS = {
     "eyes": ("Blinks or eye movements", "Remove them by ICA, or reject those trials."),
     "heart": ("Heartbeats", "Remove them by ICA or by projection."),
     "muscle": ("Signals of muscles", "Reject those trials, or filter out high frequencies."),
-    "channel": ("Artefacts of one channel", "Look at it, and leave it out with --bads."),
+    "channel": ("Artefacts of one channel", "Look at it, and leave it out with --bad."),
 }
 
 type Level = Literal["good", "empty", "unsure", "bad"]

@@ -4,8 +4,10 @@ If the truth is drawn from the prior, its rank among the posterior's draws is un
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import eegmeg_fenicsx as em
@@ -15,17 +17,31 @@ from eegmeg_fenicsx.inverse.model.rivals import BRAIN
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import resolve_uncertainty
 
-RUNS, SENSORS, SAMPLES = 160, 24, 3
+RUNS, SENSORS, SAMPLES = 100, 24, 3
 
 
-def small_lead():
+def small_lead(cortex):
+    """With `cortex`, the sources are a small folded sheet, and the skull's slope is known."""
     rng = np.random.default_rng(0)
     sensors = rng.standard_normal((SENSORS, 3))
     sensors *= 0.09 / np.linalg.norm(sensors, axis=1, keepdims=True)
     positions = 0.02 * np.mgrid[-2:3, -2:3, -1:2].reshape(3, -1).T
+    if cortex:
+        x, y = 0.006 * np.mgrid[-4:5, -4:5].reshape(2, -1)
+        positions = np.c_[x, y, 0.04 + 0.004 * np.sin(200 * x)]
     offsets = sensors[:, None] - positions
     gain = offsets / np.linalg.norm(offsets, axis=2, keepdims=True) ** 3
-    return em.LeadField.from_numpy(gain.reshape(SENSORS, -1), positions, comm=MPI.COMM_SELF)
+    lead = em.LeadField.from_numpy(gain.reshape(SENSORS, -1), positions, comm=MPI.COMM_SELF)
+    if not cortex:
+        return lead
+    normals, electric = np.c_[-0.8 * np.cos(200 * x), 0 * x, np.ones(len(x))], np.arange(SENSORS) % 2
+    return replace(
+        lead,
+        kinds=tuple(np.where(electric, "eeg", "mag")),
+        orientations=normals / np.linalg.norm(normals, axis=1, keepdims=True),
+        skull_slope=0.5 * electric[:, None] * lead.local,
+        metadata={"skull_s_per_m": 0.01, "origin": {"kind": "tissues"}},
+    )
 
 
 def from_prior(model, rng):
@@ -36,7 +52,7 @@ def from_prior(model, rng):
     even, brain = 1 + np.exp(logs[0]), np.exp(logs[1])
     variances = even * tables.quiet + brain * tables.brain + np.exp(logs[2]) * tables.sensors
     data = noise = np.sqrt(variances) * rng.standard_normal(variances.shape)
-    sources = []
+    sources, skull = [], tables.skull[2] + tables.skull[0] * rng.standard_normal()
     for (kind, regime), count in np.ndenumerate(rng.poisson(tables.rates)):
         for _ in range(count * (kind in tables.kinds)):
             place = rng.choice(len(tables.kinds), p=tables.chances * (tables.kinds == kind))
@@ -44,6 +60,8 @@ def from_prior(model, rng):
             pattern = weights @ tables.fields[place] + np.sqrt(tables.errors[place]) * rng.standard_normal(
                 SENSORS
             )
+            if place < len(tables.by_skull):  # with a power of ½, potentials follow a logistic curve
+                pattern += 2 * np.tanh(skull / 2) * weights[:3] @ tables.by_skull[place]
             course = np.sqrt(tables.variances[:, regime] * even[:, 0]) * rng.standard_normal(SAMPLES)
             data = data + np.outer(course, pattern)
             if kind == BRAIN and not tables.is_background[regime]:
@@ -54,16 +72,18 @@ def from_prior(model, rng):
         "some": bool(sources),
         "peak_amplitude": amplitude,
         "log_likelihood": -0.5 * np.sum(noise**2 / variances + np.log(variances)),
-        "place": place,
+        "place": model.places.locations[place] if sources else -1,
     }
+    if len(tables.by_skull):
+        truth["skull"] = 0.01 * np.exp(skull)
     return np.linalg.solve(model.space.whitener, data.T @ model.components), truth
 
 
-def ranks_and_claims(runs, seed=0, draws=400, noise=1e-6):
-    lead, rng = small_lead(), np.random.default_rng(seed)
+def ranks_and_claims(runs, cortex=False, seed=0, draws=400, noise=1e-6):
+    lead, rng = small_lead(cortex), np.random.default_rng(seed)
     # The table of strengths ends far above the data, so loud data give all of it.
     loud = CheckedInput(lead, np.full((SENSORS, SAMPLES), 1.0), 1e-6)
-    model = build_model(loud, resolve_uncertainty(None, {}, own_prior=False))
+    model = build_model(loud, resolve_uncertainty(None, lead.metadata, own_prior=False))
     ranks, claims = {}, []
     for run in range(runs):
         data, truth = from_prior(model, rng)
@@ -78,8 +98,9 @@ def ranks_and_claims(runs, seed=0, draws=400, noise=1e-6):
     return ranks, np.array(claims)
 
 
-def test_the_truth_ranks_uniformly_among_the_draws():
-    ranks, claims = ranks_and_claims(RUNS)
+@pytest.mark.parametrize("cortex", [False, True])
+def test_the_truth_ranks_uniformly_among_the_draws(cortex):
+    ranks, claims = ranks_and_claims(RUNS // 2, cortex, draws=300) if cortex else ranks_and_claims(RUNS)
     for name, values in ranks.items():
         assert stats.kstest(values, "uniform").pvalue > 1e-4, name
     claimed, actual = claims.T

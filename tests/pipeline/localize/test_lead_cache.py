@@ -60,7 +60,10 @@ def test_a_missing_lead_field_is_explained_by_the_most_similar_one(tmp_path, mon
         file.touch()
     assert lead_cache.why_missing(path("mni152")).endswith("in the head and in the options or their files")
     path("mni152", grid=0.01).touch()
-    info["chs"][3]["loc"][0] += 1e-3
+    for zero in (1e-18, -0.0):
+        info["chs"][3]["loc"][0] = zero
+        assert path("template").exists() == (zero == 0)
+        path("template").touch()
     assert lead_cache.why_missing(path("mni152", grid=0.01)).endswith("differs in the sensors")
 
 

@@ -74,19 +74,31 @@ def test_a_source_has_one_moment_and_its_span(cap):
     assert source.label == next(iter(source.areas))
 
 
-def test_real_blinks_are_the_eyes(data_dir):
+@pytest.fixture(scope="module")
+def tutorial(data_dir):
+    """EEGLAB's tutorial: its raw file, and the options that place its numbered channels."""
     folder = data_dir / "recordings/eeglab"
-    raw = mne.io.read_raw(folder / "test_raw.set", preload=True)
-    names = [
-        line.split()[-1] for line in (folder / "test_chans.locs").read_text().splitlines() if line.strip()
-    ]
-    info = mne.create_info(names, raw.info["sfreq"], ["eog" if "EOG" in name else "eeg" for name in names])
-    raw = mne.io.RawArray(raw.get_data(), info).set_montage("colin27_1005", match_case=False).filter(0.5, 30)
-    events = mne.preprocessing.find_eog_events(raw, ch_name="FPz", thresh=1e-4)
-    evoked = mne.Epochs(raw, events, tmin=-0.8, tmax=0.3, baseline=(-0.8, -0.3)).average(picks="all")
-    found = em.localize(evoked, baseline=(-0.8, -0.3), window=(-0.03, 0.03), grid=GRID)
+    return folder / "test_raw.set", {"positions": folder / "test_chans.locs", "grid": GRID}
+
+
+def test_real_blinks_are_the_eyes(tutorial):
+    raw = mne.io.read_raw(tutorial[0], preload=True).filter(0.5, 30)
+    events = mne.preprocessing.find_eog_events(raw, ch_name="EEG 000", thresh=1e-4)
+    evoked = mne.Epochs(raw, events, tmin=-0.8, tmax=0.3, baseline=(-0.8, -0.3)).average()
+    found = em.localize(evoked, baseline=(-0.8, -0.3), window=(-0.03, 0.03), **tutorial[1])
     assert found.summary["artefacts"][0]["kind"] == "eyes" and "the eyes" in str(found)
     assert not any(source.mni[1] > 0 for source in found.sources)
+    assert found.summary["map"]["peak_value"] < 12
+
+
+def test_a_raw_file_gives_a_map_of_its_visual_response(tutorial):
+    found = em.localize(tutorial[0], condition="square", filter=(0.5, 30), reject=True, **tutorial[1])
+    peak = found.summary["map"]
+    assert peak["peak_mni_mm"][1] < 0 and 100 < peak["peak_ms"] < 500
+
+
+def test_a_raw_file_gives_its_alpha_at_the_back_of_the_head(tutorial):
+    assert em.localize(tutorial[0], band=(8, 12), **tutorial[1]).summary["map"]["peak_mni_mm"][1] < -50
 
 
 def test_a_real_p3_has_a_source_or_a_leading_place(data_dir, tmp_path):
@@ -113,3 +125,23 @@ def test_the_mean_of_real_left_spikes_is_neither_nothing_nor_on_the_right(data_d
     options = {"positions": folder / "electrodes.xyz", "window": (-0.02, 0.02), "baseline": (-1.5, -0.5)}
     found = em.localize(folder / "spikes_raw.fif", condition="spike", grid=GRID, **options)
     assert found.result.verdict != "nothing" and not any(source.mni[0] > 0 for source in found.sources)
+
+
+def test_real_spikes_are_one_left_temporal_group(data_dir):
+    folder = data_dir / "recordings/epilepsy"
+    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "draws": 200}
+    found = em.localize(folder / "spikes_raw.fif", condition="spike", each=True, **options)
+    assert [event.group for event in found.events] == [1] * 5
+    lobes = found["group 1 at its peak"].summary["leading"]["lobes"]
+    assert max(lobes, key=lobes.get) == "left temporal lobe"
+    assert not any(source.mni[0] > 0 for each in found.values() for source in each.sources)
+
+
+def test_a_muscle_beside_a_real_spike_is_no_source(data_dir):
+    folder = data_dir / "recordings/epilepsy"
+    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "sample": True, "draws": 200}
+    found = em.localize(
+        folder / "spikes_raw.fif", window=(13.966, 14.016), baseline=(12.506, 13.506), **options
+    )
+    assert "muscle" in [artefact["kind"] for artefact in found.summary["artefacts"]]
+    assert not any(source.mni[0] > 0 for source in found.sources)

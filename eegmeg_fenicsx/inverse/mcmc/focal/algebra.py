@@ -6,16 +6,14 @@ import numba
 import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Floats
-from eegmeg_fenicsx.core.kernels import compiled
+from eegmeg_fenicsx.core.kernels import compiled, inner
 
 # Sums may be reordered, and so vectorized. Infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp"}, "error_model": "numpy"}
 entry = compiled(**_OPTIONS)
-# Only other kernels may call these. A way in from Python would take longer to compile than they do.
-_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-kernel: Any = numba.njit(**_INNER)
+kernel: Any = inner(**_OPTIONS)
 # For those that make no arrays, and so need not count references.
-light: Any = numba.njit(**_INNER, _nrt=False)  # type: ignore[call-overload]
+light: Any = inner(**_OPTIONS, _nrt=False)
 
 
 @light

@@ -138,7 +138,7 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
                 length = np.sqrt(dot(weights[:own], weights) / dot(direction, direction))
                 for i in range(own):
                     weights[i] = length * direction[i]
-            field_of(tables, place, weights, state.patterns[last])
+            field_of(tables, state.skull[1], place, weights, state.patterns[last])
             for r, variance in enumerate(tables.errors[place]):
                 state.patterns[last, r] += np.sqrt(variance) * rng.standard_normal()
         odds, shares = _birth_odds(tables, state, last, systems, rights, narrowing)
@@ -202,7 +202,7 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         state.places[last], share = hinted_place(state, rng), rng.standard_normal()
         whole, joined = old_pattern, integrate_courses(tables, state, last)[0]
         parts, size = pattern_prior(
-            tables, part_place, state.places[last], share, whole, systems[0], rights[0]
+            tables, state.skull[1], part_place, state.places[last], share, whole, systems[0], rights[0]
         )
         draw(systems[0], rights[0], size, rng)
         _part(tables, state, last, part_place, share, rights[0], rng)
@@ -212,8 +212,12 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
         share = centre + deviation * rng.standard_normal()
         add_times(state.patterns[kept], share, state.patterns[last])
         whole, joined = state.patterns[kept], integrate_courses(tables, state, last)[0]
-        parts = pattern_prior(tables, part_place, state.places[last], share, whole, systems[0], rights[0])[0]
-    alone, size = pattern_prior(tables, whole_place, NOBODY, 0.0, whole, systems[1], rights[1])
+        parts = pattern_prior(
+            tables, state.skull[1], part_place, state.places[last], share, whole, systems[0], rights[0]
+        )[0]
+    alone, size = pattern_prior(
+        tables, state.skull[1], whole_place, NOBODY, 0.0, whole, systems[1], rights[1]
+    )
 
     place = state.places[last]
     odds = parted + parts - joined - alone + (back if is_split else -back)
@@ -249,8 +253,8 @@ def _part(
     copy(state.weights[kept], weights, own)
     copy(state.weights[last], weights[own:], tables.sizes[other, 1])
     whole, field, new = state.patterns[kept], np.empty(tables.data.shape[1]), state.patterns[last]
-    field_of(tables, place, weights, field)
-    field_of(tables, other, weights[own:], new)
+    field_of(tables, state.skull[1], place, weights, field)
+    field_of(tables, state.skull[1], other, weights[own:], new)
     for r in range(len(field)):
         p, q = tables.errors[place, r], tables.errors[other, r]
         left, variance = whole[r] - field[r] - share * new[r], p + share**2 * q

@@ -31,9 +31,19 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import (
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 
+@light
+def column_of(tables: Tables, skull: float, place: int, column: int, row: Floats) -> None:
+    """Fill `row` with a column of F, moved by `skull` times its slope."""
+    for r in range(len(row)):
+        row[r] = tables.fields[place, column, r]
+    if place < len(tables.by_skull) and column < tables.by_skull.shape[1]:
+        for r in range(len(row)):
+            row[r] += skull * tables.by_skull[place, column, r]
+
+
 @kernel
 def weights_system(
-    tables: Tables, first: int, second: int, seen: Floats, system: Floats, right: Floats
+    tables: Tables, skull: float, first: int, second: int, seen: Floats, system: Floats, right: Floats
 ) -> tuple[float, int]:
     """Integrate out the weights of two places, or of one if `second` is −1. Return the log and their number.
 
@@ -46,8 +56,8 @@ def weights_system(
     for i in range(size):
         side = int(i >= own)
         place, column = (second, i - own) if side else (first, i)
+        column_of(tables, skull, place, column, rows[i])
         for r in range(seen.shape[1]):
-            rows[i, r] = tables.fields[place, column, r]
             scaled[i, r] = rows[i, r] * seen[side, r]
     _products(rows, scaled, seen, np.int64(0), own, system, right)
     if size > own:
@@ -91,11 +101,14 @@ def _without_errors(sums: Floats, scale: float, first: Floats, second: Floats, s
 
 
 @light
-def field_of(tables: Tables, place: int, weights: Floats, field: Floats) -> None:
+def field_of(tables: Tables, skull: float, place: int, weights: Floats, field: Floats) -> None:
     field.fill(0.0)
     for i in range(tables.sizes[place, 1]):
         for r in range(len(field)):
             field[r] += weights[i] * tables.fields[place, i, r]
+    for i in range(tables.by_skull.shape[1] * (place < len(tables.by_skull))):
+        for r in range(len(field)):
+            field[r] += weights[i] * skull * tables.by_skull[place, i, r]
 
 
 @light
@@ -179,7 +192,7 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
             continue
         value += _without_errors(sums, new_scale, tables.errors[new_place], theirs, seen)
         evidence, new_size = weights_system(
-            tables, new_place, beside, seen, systems[1 - now], rights[1 - now]
+            tables, state.skull[1], new_place, beside, seen, systems[1 - now], rights[1 - now]
         )
         if not attempt or counted(state, move, accepts(value + evidence - best + back, rng)):
             place, regime, scale, prior = new_place, new_regime, new_scale, new_prior
@@ -190,11 +203,11 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     weights, own = rights[now], tables.sizes[place, 1]
     draw(systems[now], weights, size, rng)
     copy(state.weights[member], weights, own)
-    field_of(tables, place, weights, state.patterns[member])
+    field_of(tables, state.skull[1], place, weights, state.patterns[member])
     other = state.patterns[partner] if partner >= 0 else np.zeros(directions)
     if partner >= 0:
         copy(state.weights[partner], weights[own:], size - own)
-        field_of(tables, beside, weights[own:], other)
+        field_of(tables, state.skull[1], beside, weights[own:], other)
     _add_errors(sums, scale, tables.errors[place], theirs, state.patterns[member], other, rng)
     add_field(state, member, -1.0)
     if partner >= 0:
@@ -228,7 +241,14 @@ def _add_errors(
 
 @kernel
 def pattern_prior(
-    tables: Tables, first: int, second: int, share: float, pattern: Floats, system: Floats, right: Floats
+    tables: Tables,
+    skull: float,
+    first: int,
+    second: int,
+    share: float,
+    pattern: Floats,
+    system: Floats,
+    right: Floats,
 ) -> tuple[float, int]:
     """Return the log density of a₁ + share·a₂ at `pattern`, or of a₁ alone if `second` is −1.
 
@@ -240,7 +260,7 @@ def pattern_prior(
         precision = 1 / variances[r]
         seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
         seen[3, r], seen[4, r] = pattern[r] * precision, share * pattern[r] * precision
-    evidence, size = weights_system(tables, first, second, seen, system, right)
+    evidence, size = weights_system(tables, skull, first, second, seen, system, right)
     return evidence - 0.5 * (dot(pattern, seen[3]) + log_product(variances)), size
 
 
@@ -260,16 +280,17 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
         return
     system, right, theirs = np.empty((columns, columns)), np.empty(columns), np.empty(columns)
     weighted, inverses = np.empty(len(pattern)), np.empty(len(course))
-    size = pattern_prior(tables, place, NOBODY, 0.0, pattern, system, right)[1]
+    size = pattern_prior(tables, state.skull[1], place, NOBODY, 0.0, pattern, system, right)[1]
+    rows = np.empty((size, len(pattern)))
+    for i in range(size):
+        column_of(tables, state.skull[1], place, i, rows[i])
     for other in range(state.members[0]):
         if other == member:
             continue
         for r in range(len(weighted)):
             weighted[r] = state.patterns[other, r] / errors[r]
         for i in range(size):
-            theirs[i] = 0.0
-            for r in range(len(weighted)):
-                theirs[i] += tables.fields[place, i, r] * weighted[r]
+            theirs[i] = dot(rows[i], weighted)
         forward(system, theirs, size)
         for c in range(len(inverses)):
             inverses[c] = 1 / (tables.variances[c, state.regimes[other]] * state.levels[c])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from eegmeg_fenicsx.core.memory import require_memory
 from eegmeg_fenicsx.core.parallel import collectively, from_root
 from eegmeg_fenicsx.inverse.mcmc.focal.saving import SavedChain
 from eegmeg_fenicsx.inverse.mcmc.focal.start import Start, greedy_start, offer_more
@@ -46,6 +47,9 @@ def run_model(
     """Give whole chains to the ranks, so that a seed gives the same draws on any number. Collective."""
     comm = model.given.lead.comm
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "seed": seed}
+    # Every rank gathers all chains' draws, beside its own.
+    size = (1 + comm.size) * chains * draws * sum(each.nbytes for each in empty_history(model.tables, 1)[:5])
+    require_memory(comm, size, f"Keeping {draws:,} draws of {chains} chains", "Use fewer draws.")
     with threadpool_limits(1):  # the products are small
         start = from_root(comm, lambda: greedy_start(model.tables))
         with collectively(comm, idle=True):

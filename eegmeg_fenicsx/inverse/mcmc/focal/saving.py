@@ -17,7 +17,7 @@ class SavedChain:
     """One chain's file. The options and a fingerprint of the model identify the run."""
 
     def __init__(self, folder: Path, number: int, run: "Run", options: dict[str, Any]) -> None:
-        self._path, self._run, self._options = folder / f"sources-{number}.npz", run, options | {"version": 1}
+        self._path, self._run, self._options = folder / f"sources-{number}.npz", run, options | {"version": 2}
         tables = run.tables
         # Norms, since the directions' signs depend on the number of ranks.
         parts = (tables.data**2, tables.fields[::7].astype(float) ** 2, tables.variances, tables.chances)

@@ -16,20 +16,28 @@ _HEAD_ERROR = 0.1  # of the data's amplitude; the fit leaves this much unexplain
 
 
 class Scanner:
-    """Scores every place as one more member, beside others whose own columns are projected out."""
+    """Scores places as one more member, beside others whose own columns are projected out.
+
+    Its methods count the scanned places only.
+    """
 
     def __init__(self, tables: Tables, variances: Floats) -> None:
         # One shape of noise must do for all components here.
         levels = np.exp(np.log(variances).mean(axis=1, keepdims=True))
         self.deviations, self._levels = np.sqrt(np.mean(variances / levels, axis=0)), np.sqrt(levels)
-        own = np.arange(tables.sizes[:, 0].max()) < tables.sizes[:, :1]
-        self.blocks = tables.fields[:, : own.shape[1]] * own[:, :, None] / self.deviations
+        self.places, self._groups = np.unique(tables.scanned, return_inverse=True)
+        self._sizes, chances = tables.sizes[self.places, 0], np.bincount(self._groups, tables.chances)
+        self._shares = tables.chances / (chances[self._groups] + 1e-300)
+        own = np.arange(self._sizes.max()) < self._sizes[:, None]
+        self.blocks = tables.fields[self.places, : own.shape[1]] * own[:, :, None] / self.deviations
         self._grams = np.ascontiguousarray((self.blocks @ self.blocks.mT).transpose(1, 2, 0))
-        self._sizes = tables.sizes[:, 0]
+        rates = tables.rates.sum(axis=1)[tables.kinds[self.places]]
         with np.errstate(divide="ignore"):
-            self.prior = np.log(
-                tables.chances * tables.rates.sum(axis=1)[tables.kinds] * self.blocks.any(axis=(1, 2))
-            )
+            self.prior = np.log(chances * rates * self.blocks.any(axis=(1, 2)))
+
+    def spread(self, hints: Floats) -> Floats:
+        """Share out what each scanned place has among the places that it stands for."""
+        return hints[self._groups] * self._shares
 
     def span(self, places: list[int]) -> Floats:
         """Return orthonormal rows for the fields that these places can give."""
@@ -116,22 +124,26 @@ def greedy_start(tables: Tables) -> Start:
         scores, fitted = scanner.scores(data, places[:member] + places[member + 1 :])
         hints.append(_offered(scores))
         weights[member] = (
-            fitted[place] * np.sqrt(tables.sizes[place, 0]) / (np.linalg.norm(fitted[place]) or 1)
+            fitted[place]
+            * np.sqrt(tables.sizes[scanner.places[place], 0])
+            / (np.linalg.norm(fitted[place]) or 1)
         )
     span = scanner.span(places)
     left = data - (data / scanner.deviations) @ span.T @ span * scanner.deviations
     excess = np.log(np.maximum(np.mean(left**2 / quiet, axis=1) - 1, np.exp(tables.excess[0])))
-    prior[tables.kinds == UNKNOWN] = 1.0  # no scan can find it, and members reach it only by a jump
+    # No scan can find an unknown pattern, and members reach it only by a jump.
+    prior[tables.kinds[scanner.places] == UNKNOWN] = 1.0
     # Most components of a window hold only noise. If it is the brain's, the fit has taken it for sources.
     by_brain = np.sum(data**2 - quiet, axis=1) / tables.brain.sum(axis=1)
     brain = max(np.quantile(by_brain, 0.3) * (len(data) > 3), np.exp(tables.excess[0]))
-    return Start(places, weights, excess, float(np.log(brain)), prior + hints[0] + np.mean(hints, axis=0))
+    offered = scanner.spread(prior + hints[0] + np.mean(hints, axis=0))
+    return Start(scanner.places[places].tolist(), weights, excess, float(np.log(brain)), offered)
 
 
 def offer_more(tables: Tables, state: State) -> None:
     """During the warm-up, add to the hints the places that the chain's own residual points to."""
-    hints = _offered(Scanner(tables, 1 / state.precisions).scores(state.residual, [])[0])
-    state.hints[1:] += np.cumsum(hints)
+    scanner = Scanner(tables, 1 / state.precisions)
+    state.hints[1:] += np.cumsum(scanner.spread(_offered(scanner.scores(state.residual, [])[0])))
 
 
 def _shares(variances: Floats) -> Floats:

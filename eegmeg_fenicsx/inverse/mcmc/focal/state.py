@@ -27,6 +27,7 @@ class State(NamedTuple):
     courses: Floats  # s, (members, components)
     excess: Floats  # (noises, components), the logarithm of further noise
     common: Floats  # (noises,), the centres of those
+    skull: Floats  # the change of its log conductivity, and how many slopes that adds to F
     levels: Floats  # (components,), the noise relative to the baseline's, which scales the courses' prior
     precisions: Floats  # (components, directions)
     residual: Floats  # (components, directions)
@@ -43,6 +44,7 @@ class History(NamedTuple):
     weights: np.ndarray  # (draws, members, 3), of its own columns
     courses: np.ndarray  # (draws, members, components)
     log_likelihood: Floats  # (draws,)
+    skull: Floats  # (draws, 2)
     excess: Floats  # (noises, components), summed over the draws, and not as logarithms
     rest: Floats  # (components, directions), the field of all but the sources, summed likewise
 
@@ -58,6 +60,7 @@ def empty_state(tables: Tables) -> State:
         courses=np.zeros((MOST_MEMBERS, components)),
         excess=np.full((NOISES, components), tables.excess[0]),
         common=np.full(NOISES, tables.excess[0]),
+        skull=np.zeros(2),
         levels=np.ones(components),
         precisions=1 / tables.quiet,
         residual=tables.data.copy(),
@@ -75,6 +78,7 @@ def empty_history(tables: Tables, draws: int) -> History:
         weights=np.zeros((*shape, 3), np.float32),
         courses=np.zeros((*shape, len(tables.data)), np.float32),
         log_likelihood=np.zeros(draws),
+        skull=np.zeros((draws, 2)),
         excess=np.zeros((NOISES, len(tables.data))),
         rest=np.zeros(tables.data.shape),
     )

@@ -14,6 +14,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.births import births_and_deaths, split_or
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import draw_courses, update_regime
 from eegmeg_fenicsx.inverse.mcmc.focal.noise import set_precisions, update_noise
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import shear, update_pattern
+from eegmeg_fenicsx.inverse.mcmc.focal.skull import update_skull
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State, swap
 from eegmeg_fenicsx.inverse.model.build import Tables
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN
@@ -40,6 +41,8 @@ def advance(
             shear(tables, state, member, rng)
             update_pattern(tables, state, member, rng)
             update_regime(tables, state, member, rng)
+        if len(tables.by_skull):
+            update_skull(tables, state, rng)
         update_noise(tables, state, rng)
         if number >= 0:
             _keep(tables, state, history, number)
@@ -47,6 +50,7 @@ def advance(
 
 @light
 def _keep(tables: Tables, state: State, history: History, number: int) -> None:
+    history.skull[number, 0], history.skull[number, 1] = state.skull[0], state.skull[1]
     for c in range(len(tables.data)):
         misfit = weighted_dot(state.residual[c], state.residual[c], state.precisions[c])
         history.log_likelihood[number] += 0.5 * (log_product(state.precisions[c]) - misfit)

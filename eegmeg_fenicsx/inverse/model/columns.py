@@ -1,0 +1,155 @@
+"""F and η for the sources of one size: their own columns, and those of the head's errors."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.inverse.gain import squared_norms
+from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
+from eegmeg_fenicsx.inverse.model.extents import Extent
+from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
+
+STRAYS = 9  # columns for a source that is not quite at its place: three moments, each moved three ways
+_NEIGHBOURS = 14  # to which slopes are fitted; twice as many in a cortex, where the nearest lie in a plane
+
+
+@dataclass(frozen=True, eq=False)
+class Dipoles:
+    """The whitened fields of all locations, whole on every rank, as (locations, components, directions).
+
+    Attributes:
+        electric: The part that electrodes see, where there are coils too.
+        by_skull: The change for a factor of e in the skull's conductivity, where that is sampled.
+        sharp: (locations, directions), the variance that the electrodes' own errors give.
+        normals: Where the sources lean towards them.
+        has_electrodes: Whether any sensor measures potentials.
+    """
+
+    positions: Floats
+    fields: np.ndarray
+    electric: np.ndarray | None
+    by_skull: np.ndarray | None
+    sharp: np.ndarray
+    normals: Floats | None
+    has_electrodes: bool
+
+
+class Columns(NamedTuple):
+    """For each source. `BrainPlaces` says what they are."""
+
+    fields: np.ndarray
+    by_skull: np.ndarray
+    errors: Floats
+    moments: Floats
+    scales: Floats
+    strays: Floats
+    probabilities: Floats
+
+
+def columns_of(
+    extent: Extent, dipoles: Dipoles, head: Uncertainty, stray: float, spectrum: Floats, depth_weighting: bool
+) -> Columns:
+    """`stray` is the distance by which a source may differ from its place, as far as its field shows."""
+    mean, components = extent.mean(dipoles.fields), dipoles.fields.shape[1]
+    frames = extent.lengths[:, :, None] * extent.axes
+    own = _own(extent, dipoles.fields, dipoles.normals)
+    norms = np.sqrt(squared_norms(own), dtype=float)
+    if not norms.any():
+        raise ValueError("The lead field is zero everywhere in the region, so no source there would show.")
+    seen = np.maximum(norms / np.median(norms[norms > 0]), AMOUNTS.least_seen)
+    scales = 1 / (np.median(norms[norms > 0]) * (seen if depth_weighting else np.ones(len(seen))))
+    probabilities = (norms > 0) * (seen**2 / (1 + seen**2) if depth_weighting else 1.0)
+
+    tree, neighbours = KDTree(extent.positions), _NEIGHBOURS * (1 + (dipoles.normals is not None))
+    near = tree.query(tree.data, range(1, 1 + min(1 + neighbours, tree.n)))[1]
+    # The true folds differ from the head's, as if there were further dipoles all over the patch.
+    folds = extent.lengths[:, -1] * extent.spreads
+    strays = np.hypot(stray / np.sqrt(3), AMOUNTS.fold_slopes * folds[:, None] / extent.lengths)
+    if components == 3:
+        weighted = (strays[:, :, None] * frames).astype(mean.dtype)
+        further = [(weighted[:, None] @ _slopes(mean, tree.data, near)).reshape(tree.n, STRAYS, -1)]
+    else:
+        further = [_beside(mean, near)]
+
+    size = squared_norms(dipoles.fields).astype(float)
+    errors = extent.mean(dipoles.sharp) * (norms**2 / (extent.mean(size) + 1e-300) * scales**2)[:, None]
+    errors += smooth_errors(head, spectrum) + AMOUNTS.least_error**2 / len(spectrum)
+    skull = head.skull * (dipoles.by_skull is None)
+    if dipoles.electric is not None:  # a wrong head changes EEG's amplitude, and not MEG's
+        gain = np.hypot(AMOUNTS.gain_per_skull * skull, AMOUNTS.gain_per_anatomy * head.anatomy)
+        further.append(float(gain) * _own(extent, dipoles.electric, dipoles.normals))
+        # It changes EEG's breadth too, which can no longer pass for depth.
+        power = np.einsum("pcr,pcr->pr", further[-1], further[-1]) * scales[:, None] ** 2
+        errors += AMOUNTS.breadth**2 * np.outer(power.sum(axis=1), power.sum(axis=0)) / power.sum()
+    elif shows_depth(dipoles):  # else a patch would pass for the blur of a wrong skull
+        errors += (AMOUNTS.blur_per_skull * skull) ** 2 * spectrum
+    if skull and components == 3 and shows_depth(dipoles):
+        electric = mean if dipoles.electric is None else extent.mean(dipoles.electric)
+        outward = tree.data - dipoles.positions.mean(axis=0)
+        outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
+        deeper = np.einsum("px,pxcr->pcr", outward.astype(mean.dtype), _slopes(electric, tree.data, near))
+        further.append((AMOUNTS.depth_per_skull * skull * frames).astype(mean.dtype) @ deeper)
+
+    factors = scales[:, None, None].astype(np.float32)
+    fields = np.concatenate([own, *further], axis=1, dtype=np.float32)
+    fields *= factors
+    fields[:, components:] = _beyond(fields[:, components:], factors * mean)
+    by_skull = (
+        own[:0] if dipoles.by_skull is None else factors * _own(extent, dipoles.by_skull, dipoles.normals)
+    )
+    moments = frames.mT * scales[:, None, None]
+    return Columns(fields, by_skull, errors, moments, scales, strays, probabilities / probabilities.sum())
+
+
+def smooth_errors(head: Uncertainty, spectrum: Floats) -> Floats:
+    return (AMOUNTS.stray_share * head.anatomy**2) ** 2 * spectrum
+
+
+def shows_depth(dipoles: Dipoles) -> bool:
+    """A wrong skull moves EEG's sources in depth. Only MEG, or the cortex's folds, can tell."""
+    return dipoles.has_electrodes and (dipoles.electric is not None or dipoles.normals is not None)
+
+
+def _own(extent: Extent, fields: np.ndarray, normals: Floats | None) -> np.ndarray:
+    """The first column follows each location's normal, and the others are even over the source."""
+    if normals is None:
+        return fields
+    own = (extent.lengths[:, :, None] * extent.axes).astype(fields.dtype) @ extent.mean(fields)
+    if extent.spreads.any():
+        folded = extent.mean(np.einsum("lx,lxr->lr", normals.astype(fields.dtype), fields))
+        own[:, 0] += AMOUNTS.folds_kept * (folded - own[:, 0])
+    return own
+
+
+def _slopes(blocks: np.ndarray, positions: Floats, near: Ints) -> np.ndarray:
+    """Fit each column's change along x, y and z to the place's neighbours: (places, 3, 3, directions)."""
+    offsets = positions[near] - positions[:, None]
+    weights = np.linalg.pinv(offsets.mT @ offsets, rcond=0.01, hermitian=True) @ offsets.mT
+    weights[:, :, 0] -= weights.sum(axis=2)
+    columns, starts = np.repeat(near, 3, axis=0).ravel(), near.shape[1] * np.arange(3 * len(near) + 1)
+    stencil = csr_array((weights.ravel().astype(blocks.dtype), columns, starts), (3 * len(near), len(near)))
+    return (stencil @ blocks.reshape(len(near), -1)).reshape(len(near), 3, 3, -1)
+
+
+def _beyond(errors: np.ndarray, blocks: np.ndarray) -> Floats:
+    """Take out what a place's own columns show well. Errors that shared it would shrink the moment."""
+    ridge = (1e-3 * squared_norms(blocks) + 1e-30)[:, None, None] * np.eye(
+        blocks.shape[1], dtype=blocks.dtype
+    )
+    return errors - errors @ blocks.mT @ np.linalg.inv(blocks @ blocks.mT + ridge) @ blocks
+
+
+def _beside(blocks: np.ndarray, near: Ints) -> Floats:
+    """Where orientations are fixed, neighbours show the fields that lie between the locations."""
+    strays = np.zeros((len(blocks), STRAYS, blocks.shape[2]))
+    others = blocks[near[:, 1 : 1 + STRAYS]].reshape(len(blocks), -1, blocks.shape[2])[:, :STRAYS]
+    others = _beyond(others.astype(float), blocks.astype(float))
+    # Beside an implanted contact, a neighbour's field may dwarf the place's own.
+    own, theirs = np.sqrt(squared_norms(blocks))[:, None], np.linalg.norm(others, axis=2)
+    limited = others * (own / np.maximum(theirs, own + 1e-300))[:, :, None]
+    strays[:, : others.shape[1]] = AMOUNTS.stray_turn / np.sqrt(STRAYS) * limited
+    return strays
