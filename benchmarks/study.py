@@ -26,16 +26,18 @@ from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 from eegmeg_fenicsx.pipeline.study.effects import run_test
 from eegmeg_fenicsx.pipeline.study.records import make_record
 
+MIRRORS = np.array([[1, 1, 1], [-1, 1, 1]])
 SIZES = (8, 12, 16, 20)
 SCATTER, PATCH_RADIUS = 0.008, 0.015  # the scatter is the deviation along each axis
 # The patch's rms over the channels at its peak, relative to the background's; the deviation of its course in
-# seconds; whether people's patches face the same way, to within 60°; and the number of groups.
+# seconds; whether people's patches face the same way, to within 60°; the number of groups, and of sides.
 ROWS = {
-    "as strong as the background": (1, 0.05, True, 1),
-    "sustained": (1, 0.15, True, 1),
-    "four times as strong": (4, 0.05, True, 1),
-    "facing any way": (1, 0.05, False, 1),
-    "between groups, twice as strong": (2, 0.05, True, 2),
+    "as strong as the background": (1, 0.05, True, 1, 1),
+    "sustained": (1, 0.15, True, 1, 1),
+    "four times as strong": (4, 0.05, True, 1, 1),
+    "facing any way": (1, 0.05, False, 1, 1),
+    "in both hemispheres": (1, 0.05, True, 1, 2),
+    "between groups, twice as strong": (2, 0.05, True, 2, 1),
 }
 
 
@@ -100,11 +102,12 @@ def cortex(folder, person):
 
 
 def planted_study(rng, size, row, people, cortices):
-    """Return the groups, and the centre about which the patches scatter. Only the first group has them."""
-    strength, duration, aligned, group_count = row
+    """Return the groups, and the centres about which the patches scatter. Only the first group has them."""
+    strength, duration, aligned, group_count, sides = row
     points, normals, fields, _ = cortices[rng.integers(len(cortices))]
-    seed = rng.choice(well_seen(fields[0] - fields[0].mean(axis=0)))
-    centre, facing, readers = points[seed], normals[seed], []
+    seen = well_seen(fields[0] - fields[0].mean(axis=0))
+    seed = rng.choice(seen if sides == 1 else seen[np.abs(points[seen, 0]) > 0.03])
+    centres, facings, readers = points[seed] * MIRRORS[:sides], normals[seed] * MIRRORS[:sides], []
     # Beyond 13 people, the difference of the two other conditions serves too, with a random sign.
     order = np.r_[rng.permutation(len(people)), len(people) + rng.permutation(len(people))]
     for number, background in enumerate(order[: size * group_count]):
@@ -113,8 +116,12 @@ def planted_study(rng, size, row, people, cortices):
             background // len(people),
         )
         points, normals, fields, graph = cortices[rng.integers(len(cortices))]
-        distances = np.linalg.norm(points - centre - SCATTER * rng.standard_normal(3), axis=1)
-        members = patch(graph, np.argmin(distances + aligned * (normals @ facing < 0.5)), PATCH_RADIUS)
+        members = []
+        for centre, facing in zip(centres, facings, strict=True):
+            distances = np.linalg.norm(points - centre - SCATTER * rng.standard_normal(3), axis=1)
+            members += [
+                *patch(graph, np.argmin(distances + aligned * (normals @ facing < 0.5)), PATCH_RADIUS)
+            ]
         field = fields[rng.integers(len(fields))][:, members].sum(axis=1)
         noise = rng.choice([-1, 1]) * (averages[pair].data - averages[pair + 2].data)
         field *= np.sqrt(
@@ -122,27 +129,28 @@ def planted_study(rng, size, row, people, cortices):
         )
         course = strength * (number < size) * np.exp(-0.5 * ((record.times - 0.4) / duration) ** 2)
         readers.append(reader(record, from_cap @ (noise + np.outer(field, course))))
-    return [readers[:size], readers[size:]][:group_count], centre
+    return [readers[:size], readers[size:]][:group_count], centres
 
 
 def planted_studies(options):
     people, cortices = real_people(options), [cortex(options.heads, person) for person in options.people]
-    print("| patch | found | median error, mm | median radius, mm | region holds it |")
-    print("|---" * 5 + "|")
+    print("| patch | found | median error, mm | median radius, mm | region holds it | called bilateral |")
+    print("|---" * 6 + "|")
     for name in (name for name in ROWS if name.startswith(tuple(options.rows))):
         results = []
         for number in range(options.studies):
             size = SIZES[number % (4 // ROWS[name][3])]
-            groups, centre = planted_study(
+            groups, centres = planted_study(
                 np.random.default_rng([options.seed, number]), size, ROWS[name], people, cortices
             )
             effects = run_test(groups, options.permutations, number).effects
             if effects and abs(np.mean(effects[0].window) - 0.4) < 3 * ROWS[name][1]:
-                results.append((1e3 * np.linalg.norm(effects[0].mni - centre), 1e3 * effects[0].radius))
-        errors, radii = np.transpose(results)
+                error = np.linalg.norm(effects[0].mni - centres, axis=1).min()
+                results.append((1e3 * error, 1e3 * effects[0].radius, effects[0].bilateral))
+        errors, radii, bilateral = np.transpose(results)
         print(
             f"| {name} | {len(results)} of {options.studies} | {np.median(errors):.1f} "
-            f"| {np.median(radii):.0f} | {np.mean(errors <= radii):.0%} |",
+            f"| {np.median(radii):.0f} | {np.mean(errors <= radii):.0%} | {bilateral.sum():.0f} |",
             flush=True,
         )
 
@@ -152,10 +160,10 @@ def main():
     add = parser.add_argument
     add("what", choices=["null", "planted"])
     add("--studies", type=int, default=100)
-    add("--permutations", type=int, default=100)
+    add("--permutations", type=int, default=200)
     add("--rows", nargs="+", default=[""], help="take the rows that start so")
     add("--people", nargs="+", default=[f"person{k}" for k in range(5, 9)], help="1 to 4 set our constants")
-    add("--seed", type=int, default=1, help="0 set our constants")
+    add("--seed", type=int, default=2, help="0 set our constants")
     add("--heads", type=Path, default=Path("results/heads"), help="the folder of the lead fields")
     add("--lead", help="the template's lead field for that cap, if it is made already")
     options = parser.parse_args()

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,8 @@ _NOT_BIDS = (
     SUMMARY,
     AREAS,
     PEOPLE,
-    f"{GROUP}/",
-    "localize*/",
+    GROUP,  # the validator does not heed a final slash
+    "localize*",
     "study.json",
     "currents.npz",
     "*_statmap.*",
@@ -39,24 +39,29 @@ _NOT_BIDS = (
 def require_study_folder(folder: Path) -> None:
     """Refuse a folder in which something that is not a study's would be lost."""
     check_writable(folder, folder=True)
+    patterns = (_DESCRIPTION, ".bidsignore", REPORT, SUMMARY, AREAS, PEOPLE, GROUP, "sub-*/")
+    # Looked for first, since another job of an array may be describing the folder just now.
+    present = next((path for pattern in patterns for path in folder.glob(pattern)), None)
     with suppress(OSError, ValueError, LookupError, TypeError):
         if json.loads((folder / _DESCRIPTION).read_text("utf-8"))["GeneratedBy"][0]["Name"] == _MAKER:
             return
-    for pattern in (_DESCRIPTION, ".bidsignore", REPORT, SUMMARY, AREAS, PEOPLE, GROUP, "sub-*/"):
-        if path := next(folder.glob(pattern), None):
-            raise FileExistsError(
-                f"Cannot write a study to {folder}: {path.name} is not from an earlier one, and might be "
-                "lost. Choose another folder."
-            )
+    if present:
+        raise FileExistsError(
+            f"Cannot write a study to {folder}: {present.name} is not from an earlier one, and might be "
+            "lost. Choose another folder."
+        )
 
 
-def describe_dataset(folder: Path) -> None:
-    description = {
+def describe_dataset(folder: Path, roots: Iterable[Path]) -> None:
+    """`roots` are the folders that the recordings come from."""
+    description: dict[str, Any] = {
         "Name": "Sources of EEG and MEG",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": _MAKER, "Version": __version__}],
     }
+    if sources := [{"URL": root.as_uri()} for root in sorted(roots) if (root / _DESCRIPTION).is_file()]:
+        description["SourceDatasets"] = sources
     replace_file(folder / _DESCRIPTION, to_json(description, indent=2).encode())
     replace_file(folder / ".bidsignore", "".join(f"{name}\n" for name in _NOT_BIDS).encode())
 
@@ -69,11 +74,10 @@ def descriptions(names: Sequence[str]) -> list[str]:
 
 
 def write_personal_maps(
-    folder: Path, person: Person, design: Design, maps: Sequence[Sequence[EpochMap]]
+    folder: Path, person: Person, design: Design, maps: Sequence[Sequence[EpochMap]], has_meg: bool
 ) -> None:
     """Write each contrast's map, as the mean of the sittings' in `maps`."""
-    first = person.recordings[0]
-    kind = "meg" if first.parent.name == "meg" else "eeg"
+    first, kind = person.recordings[0], "meg" if has_meg else "eeg"
     prefix = "_".join([person.name, *(f"task-{task}" for task in [entity(first, "task")] if task)])
     for earlier in folder.glob(f"[em]eg/*_space-{_SPACE}_desc-*_statmap.*"):
         earlier.unlink()

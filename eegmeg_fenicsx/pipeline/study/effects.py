@@ -6,13 +6,12 @@ communicates.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.inverse.maps import permutations
 from eegmeg_fenicsx.pipeline.study import places
 from eegmeg_fenicsx.pipeline.study.grid import common_grid
@@ -22,19 +21,26 @@ LEVEL = 0.05
 BINS = 25  # of the window. The background is slow, so that longer ones gain nothing.
 _SAME_PATTERN = 0.7  # the least cosine between the maps of two bins that belong to one effect
 _MOST_EFFECTS = 6
+_THINNING = 6  # the test takes every sixth point, since the maps are smooth
+_REACHES = (0, 2 * permutations.SURROUNDINGS, 2 * permutations.SMOOTHING)  # bins that each scale draws on
+_SLACK = 2  # bins by which such a scale's peak may miss the effect's
 
 type Reader = Callable[[], Sequence[Record]]  # gives one person's sittings
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """`window` is in seconds, and `mni` and the 90% `radius` in metres. `bins` are those of the window."""
+    """`window` is in seconds, and `mni` and the 90% `radius` in metres. `bins` are those of the window.
+
+    An effect in both hemispheres is two of these, which are `bilateral`.
+    """
 
     p: float
     window: tuple[float, float]
     bins: slice
     mni: Floats
     radius: float
+    bilateral: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,52 +48,49 @@ class Tested:
     """A test and what it found.
 
     Attributes:
-        outcome: The statistic, and its clusters under the null hypothesis.
+        outcome: The test's heights, and what permutations reach.
         edges: Of the time bins, in seconds.
         mean: (points, components, bins), of the people or of the first group minus the second. It is a
             current in A·m, or a band's relative change, or the logarithm of its power.
+        statistic: (points, bins), the mean's squared norm over its variance.
         effects: Strongest first.
     """
 
     outcome: permutations.Outcome
     edges: Floats
     mean: Floats
+    statistic: Floats
     effects: list[Effect]
 
     @property
     def p(self) -> float:
-        return self.outcome.p(self.outcome.masses[0])
+        return self.outcome.p(self.outcome.heights.max())
 
 
 def run_test(groups: Sequence[Sequence[Reader]], count: int, seed: int) -> Tested:
     """Test one group against zero, or two against each other, with `count` permutations."""
     people = [read for group in groups for read in group]
-    edges, first, points = _edges(people), len(groups[0]), common_grid().points
-    shape = (3, len(edges) - 1) if len(people[0]()[0].times) else (1, 1)
-    values: Any = np.empty((len(people), len(points), *shape), np.float32)
-    variances = np.empty(values.shape[:2])
-    for row, read in enumerate(people):
-        values[row], variances[row] = _binned(read(), edges)
-    mean = values[:first].mean(axis=0, dtype=float) - (values[first:].mean(axis=0) if groups[1:] else 0)
-    levels = variances.mean(axis=1, dtype=float).clip(1e-300)
-    if groups[1:]:  # a weight for each person would turn their noise into a difference between the groups
-        values /= np.float32(np.sqrt(levels.mean()))
+    edges, first = _edges(people), len(groups[0])
+    thinned, means, variances, reached = zip(*(_gathered(group, edges) for group in groups), strict=True)
+    values, mean, variance = np.concatenate(thinned), means[0] - sum(means[1:]), sum(variances)
+    # Where some heads have no sources, groups would differ by their heads.
+    shared = np.all(reached, axis=0) if groups[1:] else np.ones(len(mean), bool)
+    if not shared[::_THINNING].any():
+        raise ValueError("The people's sources have no place in common, so their groups cannot be compared.")
+    mean, values = mean * shared[:, None, None], values[:, shared[::_THINNING]]
+    if groups[1:]:
         outcome = permutations.between_groups(values, first, count, seed)
     else:
-        values /= np.sqrt(levels, dtype=float)[:, None, None, None]
-        outcome = permutations.within_people(values, (1 / levels) @ variances, count, seed)
+        outcome = permutations.within_people(values, count, seed)
     effects = []
     for bins, p in _stretches(outcome, mean):
         window = float(edges[bins.start]), float(edges[bins.stop])
-        if values.shape[2] == 1:
-            maps = np.array([averaged(read(), _band_amplitude) for read in people])[..., None]
-        elif groups[1:]:
-            maps = values[..., bins].mean(axis=3)
-        else:
-            maps = _scans(people, window, 2 * (edges[1] - edges[0]))
-        by_group = np.split(maps, [first][: len(groups) - 1])
-        effects.append(Effect(p, window, bins, *places.place(by_group, points, seed)))
-    return Tested(outcome, edges, mean, effects)
+        place = _place(groups, window, edges[1] - edges[0], shared, seed)
+        sizes = np.linalg.norm(mean[..., bins].mean(axis=2), axis=1)
+        for centre in sorted(place.centres, key=lambda each: -sizes[common_grid().nearest(each)]):
+            effects.append(Effect(p, window, bins, centre, place.radius, len(place.centres) > 1))
+    statistic = np.square(mean).sum(axis=1) / np.where(variance > 0, variance, np.inf)[:, None]
+    return Tested(outcome, edges, mean, statistic, effects)
 
 
 def averaged(sittings: Sequence[Record], value: Callable[[Record], Floats]) -> Floats:
@@ -114,17 +117,27 @@ def _edges(people: Sequence[Reader]) -> Floats:
     return np.linspace(start, end, 1 + int(np.clip((end - start) / max(step, 1e-9) + 1e-6, 1, BINS)))
 
 
-def _binned(sittings: Sequence[Record], edges: Floats) -> tuple[Floats, Floats]:
-    """Return a person's values, and each point's mean square in bins of that length all over the epoch."""
+def _gathered(group: Sequence[Reader], edges: Floats) -> tuple[Floats, Floats, Floats, Bools]:
+    """Return the people's values at the test's points, their mean, its variance and where all have sources.
+
+    A point's mean is of those who have sources there.
+    """
+    thinned, sums, squares, counts = [], np.zeros(()), np.zeros(()), np.zeros(())
+    for read in group:
+        values = _binned(read(), edges)
+        thinned.append(values[::_THINNING].astype(np.float32))
+        sums, squares = sums + values, squares + np.square(values).sum(axis=1).mean(axis=1)
+        counts = counts + values.any(axis=(1, 2))
+    mean = sums / counts.clip(1)[:, None, None]
+    scatter = squares / counts.clip(1) - np.square(mean).sum(axis=1).mean(axis=1)
+    return np.array(thinned), mean, scatter * (counts > 1) / (counts - 1).clip(1), counts == len(group)
+
+
+def _binned(sittings: Sequence[Record], edges: Floats) -> Floats:
+    """Return a person's (points, components, bins)."""
     if not len(sittings[0].times):
-        values = averaged(sittings, _band_value)[:, None, None]
-        return values, values[:, 0, 0] ** 2
-    first, last = max(each.times[0] for each in sittings), min(each.times[-1] for each in sittings)
-    count = int(np.clip((last - first) / max(edges[1] - edges[0], 1e-9), 1, 4 * BINS))
-    width, starts = edges[1] - edges[0], np.linspace(first, max(last - (edges[1] - edges[0]), first), count)
-    spans = [*pairwise(edges), *((start, start + width) for start in starts)]
-    currents = averaged(sittings, lambda each: each.currents(each.contrast @ _means(each.times, spans)))
-    return currents[..., : len(edges) - 1], np.square(currents).sum(axis=1).mean(axis=1)
+        return averaged(sittings, _band_value)[:, None, None]
+    return averaged(sittings, lambda it: it.currents(it.contrast @ _means(it.times, list(pairwise(edges)))))
 
 
 def _means(times: Floats, spans: Sequence[tuple[float, float]]) -> Floats:
@@ -154,27 +167,45 @@ def _band_amplitude(record: Record) -> Floats:
 
 
 def _stretches(outcome: permutations.Outcome, mean: Floats) -> list[tuple[slice, float]]:
-    """Return runs of bins that keep one pattern, with their p, smallest first.
+    """Return each effect's bins and p, smallest first: where it keeps its pattern and half of its size.
 
-    The run around a cluster's peak has the cluster's p. Any other must be significant by its own mass.
+    A height that draws on the bins of a stronger effect may be its echo, and gives no other.
     """
     heights, found = outcome.heights, []
-    patterns = mean.reshape(-1, len(heights)) / np.linalg.norm(mean, axis=(0, 1)).clip(1e-300)
-    clusters, count = ndimage.label(heights > permutations.CLUSTER_FORMING)
-    for members in (clusters == number + 1 for number in range(count)):
-        free = members.copy()
-        while free.any():
-            peak = int(np.where(free, heights, -1).argmax())
-            gaps = np.flatnonzero(~(free & (patterns[:, peak] @ patterns > _SAME_PATTERN)))
-            bins = slice(gaps[gaps < peak].max(initial=-1) + 1, gaps[gaps > peak].min(initial=len(free)))
-            mass = heights[members if np.array_equal(free, members) else bins].sum()
-            free[bins] = False
-            found.append((bins, outcome.p(mass), mass))
-    found.sort(key=lambda each: -each[2])
-    return [(bins, p) for bins, p, _ in found[:_MOST_EFFECTS] if p <= LEVEL]
+    maps, taken = mean.reshape(-1, mean.shape[2]), np.zeros(mean.shape[2], bool)
+    sizes = np.linalg.norm(maps, axis=0).clip(1e-300)
+    for scale, at in sorted(np.ndindex(heights.shape), key=lambda each: -heights[each]):
+        if (p := outcome.p(float(heights[scale, at]))) > LEVEL:
+            break
+        distances = np.abs(np.arange(len(taken)) - at)
+        if taken[distances <= _REACHES[scale]].any():
+            continue
+        peak = int(np.where(distances <= min(_REACHES[scale], _SLACK), heights[0], -1).argmax())
+        along = maps[:, peak] / sizes[peak] @ maps
+        alike = ~taken & (along > _SAME_PATTERN * sizes)
+        found.append((_run_around(peak, alike & (along >= along[peak] / 2)), p))
+        taken[_run_around(peak, alike)] = True
+    return found[:_MOST_EFFECTS]
 
 
-def _scans(people: Sequence[Reader], window: tuple[float, float], margin: float) -> Floats:
-    """Return (people, points, 1). A point that somebody's sources do not reach has their median."""
-    scans = np.array([averaged(read(), lambda it: places.dipole_scan(it, window, margin)) for read in people])
-    return np.where(scans > 0, scans, np.median(scans, axis=1, keepdims=True))[..., None]
+def _run_around(peak: int, members: Bools) -> slice:
+    gaps = np.flatnonzero(~members)
+    return slice(gaps[gaps < peak].max(initial=-1) + 1, gaps[gaps > peak].min(initial=len(members)))
+
+
+def _place(
+    groups: Sequence[Sequence[Reader]], window: tuple[float, float], width: float, shared: Bools, seed: int
+) -> places.Place:
+    """Only within people does each of them have a field of the effect, to which a source can be fitted."""
+    is_band = not len(groups[0][0]()[0].times)
+    if len(groups) == 1 and not is_band:
+        likelihoods = partial(places.log_likelihoods, span=window, margin=2 * width)
+        return places.place_of_people(np.array([averaged(read(), likelihoods) for read in groups[0]]), seed)
+
+    def mapped(sittings: Sequence[Record]) -> Floats:
+        if is_band:
+            return averaged(sittings, _band_amplitude)[:, None]
+        return _binned(sittings, np.array(window))[..., 0]
+
+    maps = [np.array([mapped(read()) for read in group]) * shared[:, None] for group in groups]
+    return places.place_of_maps(maps, seed)

@@ -27,6 +27,9 @@ class Grid:
     affine: Floats
     points: Floats
 
+    def nearest(self, mni: Floats) -> int:
+        return int(np.linalg.norm(self.points - mni, axis=1).argmin())
+
 
 @cache
 def common_grid() -> Grid:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eegmeg_fenicsx import __version__
+from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import Comm, collectively, from_root, or_world
 from eegmeg_fenicsx.core.progress import log, speak_for
 from eegmeg_fenicsx.inverse.maps.permutations import PERMUTATIONS
@@ -52,6 +53,7 @@ class Study:
             for each in found:
                 place = "{label}, MNI ({:z.0f}, {:z.0f}, {:z.0f}) mm, within {radius_mm:.0f} mm"
                 where = place.format(*each["mni_mm"], **each | {"label": each["label"] or "in no area"})
+                where += ", one of a mirrored pair" * each["bilateral"]
                 when = "{:.0f} to {:.0f} ms".format(*each["window_ms"])
                 lines.append(
                     f"  {when}, p = {each['p']:.2g}: {where if each['placed'] else 'it cannot be placed'}"
@@ -117,7 +119,7 @@ def study(
         derivatives.require_study_folder(folder)
         tasks = [_task(person, design, subjects_dir, folder) for person in people]
         if not dry_run:
-            derivatives.describe_dataset(folder)
+            derivatives.describe_dataset(folder, {each.root for each in people if each.root})
         return (
             tasks,
             groups,
@@ -134,8 +136,9 @@ def study(
         for each in waiting[comm.rank :: comm.size]:
             if error := carry_out(each, design, command):
                 errors[each.person.name] = error
-            speak_for(comm)
+            speak_for(MPI.COMM_SELF)  # each rank reports its own people
             log.info(f"{each.person.name}: {error or 'done'}")
+    speak_for(comm)
     errors = {name: error for each in comm.allgather(errors) for name, error in each.items()}
 
     def finish() -> Study:
@@ -171,7 +174,13 @@ def _part_of_array() -> tuple[int, int]:
 def _groups(people: Sequence[Person], table: PathLike | None, column: str | None) -> dict[str, str]:
     found = (path for each in people if each.root and (path := each.root / "participants.tsv").is_file())
     if (table := table or next(found, None)) is not None:
-        return read_groups(Path(table), column)
+        groups = read_groups(Path(table), column)
+        if (groups or column) and not any(each.label in groups for each in people):
+            raise ValueError(
+                f"{table} gives a group to none of these people, such as {people[0].name}. "
+                "Spell participant_id as the recordings do, with any leading zeros."
+            )
+        return groups
     if column is not None:
         raise ValueError("--group needs a table of the people. Give it with --participants.")
     return {}

@@ -1,6 +1,7 @@
 """Who takes part, with which recordings, and in which group. Nothing here communicates."""
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,8 @@ from pathlib import Path
 
 from eegmeg_fenicsx.io.reading import FileError, reading, suffix
 from eegmeg_fenicsx.io.recordings import bids
-from eegmeg_fenicsx.io.text import read_text
+from eegmeg_fenicsx.io.table import MISSING
+from eegmeg_fenicsx.io.text import UNDECODED, read_text
 from eegmeg_fenicsx.sensors.labels import listed
 
 _RECORDINGS = (".fif", ".vhdr", ".set", ".edf", ".bdf", ".ds", ".mff", ".con", ".sqd", ".cnt", ".cdt")
@@ -17,7 +19,8 @@ _OTHER_FIF = re.compile(r"[-_](cov|trans|fwd|inv|ica|src|bem|sol|proj|eve|fiduci
 _NO_BRAIN = re.compile(r"sub-(emptyroom|average)_|task-noise_|acq-(calibration|crosstalk)|split-(?!0*1_)")
 # What mne-bids-pipeline leaves, best first. Its other files are steps on the way.
 _DERIVED = ("*_proc-clean_epo.fif", "*_proc-clean_split-*_epo.fif", "*_ave.fif", "*_epo.fif")
-_MISSING = ("", "n/a", "na", "nan")
+_ON_THE_WAY = re.compile(r"_proc-(ica|ssp)|-(ecg|eog)[_-]")  # also the averages of blinks and heartbeats
+_ID = "participant_id"
 
 
 @dataclass(frozen=True)
@@ -66,25 +69,46 @@ def entity(path: Path, key: str) -> str | None:
 def read_groups(table: Path, column: str | None) -> dict[str, str]:
     """Return each label's group, from `column` of a participants.tsv, or else from "group" if it has one."""
     with reading(table, "a table of participants"):
-        lines = [line for line in read_text(table).split("\n") if line.strip()] or [""]
-        cells = csv.reader(lines, delimiter=max("\t,;", key=lines[0].count))
-        header, *rows = ([cell.strip() for cell in row] for row in cells)
-        names = [name.lower() for name in header]
+        header, *rows = _from_header(table)
+        names = [_plain(name) for name in header]
         if column is None and "group" not in names:
             return {}
-        for name in ("participant_id", wanted := (column or "group").lower()):
+        for name in (_ID, wanted := _plain(column or "group")):
             if names.count(name) != 1:
                 raise FileError(f"{table} has no single column '{name}'. It has: {listed(header)}.")
         groups: dict[str, str] = {}
-        for row in filter(any, rows):
+        for row in rows:
+            values = dict(zip(names, row, strict=False))
+            label, group = values.get(_ID, "").removeprefix("sub-"), values.get(wanted, "")
             if any(row[len(names) :]):
                 raise FileError(f"{table} has more cells than headings in the row of {row[0]}.")
-            values = dict(zip(names, row, strict=False))
-            label = values.get("participant_id", "").removeprefix("sub-")
+            if group.lower() in (*MISSING, "nan"):
+                continue
+            if not label:
+                raise FileError(f"{table} has a row of the group '{group}' without a {_ID}. Add it.")
             if label in groups:
                 raise FileError(f"{table} lists sub-{label} twice. Keep one row.")
-            groups[label] = values.get(wanted, "")
-    return {label: group for label, group in groups.items() if group.lower() not in _MISSING}
+            if UNDECODED in group:
+                raise FileError(f"{table} spells the group of sub-{label} in an unknown encoding. Use UTF-8.")
+            groups[label] = group
+    spellings: dict[str, str] = {}
+    for group in groups.values():
+        if (other := spellings.setdefault(group.casefold().rstrip("."), group)) != group:
+            raise FileError(f"{table} has the groups '{other}' and '{group}'. Spell each group in one way.")
+    return groups
+
+
+def _from_header(table: Path) -> list[list[str]]:
+    """Return the rows that hold anything, from the one that names the people's column or else the first."""
+    lines = read_text(table).strip("\n").split("\n")
+    start = next((row for row, line in enumerate(lines) if _ID in _plain(line)), 0)
+    text, delimiter = "\n".join(lines[start:]), max("\t,;", key=lines[start].count)
+    rows = ([cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), delimiter=delimiter))
+    return list(filter(any, rows)) or [[]]
+
+
+def _plain(heading: str) -> str:
+    return re.sub("[ -]", "_", heading.lower())
 
 
 def _recordings(given: Path) -> Iterator[tuple[Path, Path | None]]:
@@ -99,7 +123,8 @@ def _recordings(given: Path) -> Iterator[tuple[Path, Path | None]]:
     folders = [each for pattern in ("sub-*/", "sub-*/ses-*/") for each in given.glob(f"{pattern}[em]eg")]
     paths = [path for folder in sorted(folders) for path in _in_bids_folder(folder)]
     if not folders:
-        every = (each for each in sorted(given.iterdir()) if not each.name.startswith("."))
+        inner = sorted(it for each in given.glob("sub-*/") if not suffix(each) for it in each.iterdir())
+        every = (each for each in (*sorted(given.iterdir()), *inner) if not each.name.startswith("."))
         paths = [it for it in every if suffix(it) in _RECORDINGS and not _OTHER_FIF.search(it.name)]
     if not paths:
         raise FileError(
@@ -110,7 +135,8 @@ def _recordings(given: Path) -> Iterator[tuple[Path, Path | None]]:
 
 def _in_bids_folder(folder: Path) -> list[Path]:
     raw = [each for each in folder.iterdir() if bids.is_recording(each)]
-    choices = (raw, *(folder.glob(f"sub-{pattern}") for pattern in _DERIVED))
+    derived = (folder.glob(f"sub-{pattern}") for pattern in _DERIVED)
+    choices = (raw, *([it for it in each if not _ON_THE_WAY.search(it.name)] for each in derived))
     usable = (sorted(each for each in choice if not _NO_BRAIN.search(each.name)) for choice in choices)
     return next(filter(None, usable), [])
 

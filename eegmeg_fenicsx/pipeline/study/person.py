@@ -78,7 +78,7 @@ def _localized(task: Task, design: Design, command: str) -> tuple[dict[str, list
         )
         described.append({"report": f"{inner}/report.html", "files": sitting.files, **quality})
         maps.append([each.mapped for each in found])
-    write_personal_maps(folder, task.person, design, maps)
+    write_personal_maps(folder, task.person, design, maps, has_meg="meg" in runs[0].info)
     for earlier in folder.glob("localize*/summary.json"):
         if f"{earlier.parent.name}/report.html" not in [each["report"] for each in described]:
             shutil.rmtree(earlier.parent)
@@ -112,7 +112,7 @@ def _localize(
         parts = [conditions[index] for index in design.contrasts[contrast.label]]
         with muted(), concerning(opened.path):
             data, trials = zip(*(_measured(part, prepared, given.get("cov")) for part in parts), strict=True)
-            records[contrast.label].append(make_record(prepared, data, trials))
+            records[contrast.label].append(make_record(prepared, data, trials, given.get("uncertainty")))
         if not quality:
             quality.update(
                 _quality(prepared), trials=dict(zip(design.names, map(_trials, conditions), strict=True))

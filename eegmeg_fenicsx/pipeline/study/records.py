@@ -15,6 +15,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.cache import replace_file
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
 from eegmeg_fenicsx.inverse.problem import times_transpose
+from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
 from eegmeg_fenicsx.pipeline.data.prepared import Prepared
 from eegmeg_fenicsx.pipeline.maps.mne_filters import minimum_norm_filters
 from eegmeg_fenicsx.pipeline.study.grid import gain_on_grid
@@ -33,6 +34,7 @@ class Record:
         trials: For each condition. For a band, its degrees of freedom.
         times: In seconds. A band has none.
         window: The span to test.
+        head_error: The share of a source's field by which the head may be wrong.
     """
 
     gain: Floats
@@ -41,6 +43,7 @@ class Record:
     trials: Floats
     times: Floats
     window: Floats
+    head_error: float
 
     @property
     def contrast(self) -> Floats:
@@ -57,7 +60,9 @@ class Record:
         return times_transpose(self.filters, data.T.astype(np.float32))
 
 
-def make_record(prepared: Prepared, conditions: Sequence[Floats], trials: Sequence[float]) -> Record:
+def make_record(
+    prepared: Prepared, conditions: Sequence[Floats], trials: Sequence[float], doubt: UncertaintyLike = None
+) -> Record:
     """`conditions` are epochs or a band's covariances, on the prepared channels but not yet cleaned."""
     kinds, variances = np.array(prepared.lead.kinds), np.diag(prepared.noise)
     even = np.array([np.median(variances[kinds == kind]) for kind in kinds])
@@ -76,7 +81,8 @@ def make_record(prepared: Prepared, conditions: Sequence[Floats], trials: Sequen
         values, vectors = np.linalg.eigh(reduce @ np.array(conditions) @ reduce.T)
         series, times = vectors * np.sqrt(values.clip(0))[:, None], np.zeros(0)
     gain, filters = gain.astype(np.float32), filters.astype(np.float32)
-    return Record(gain, filters, series, np.array(trials, float), times, np.array(prepared.window))
+    error = resolve_uncertainty(doubt, prepared.lead.metadata, own_prior=False).anatomy
+    return Record(gain, filters, series, np.array(trials, float), times, np.array(prepared.window), error)
 
 
 def write_records(path: Path, records: Mapping[str, Sequence[Record]]) -> None:

@@ -1,5 +1,6 @@
 """Run the group's tests, and write the report, the tables and the maps. Nothing here communicates."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from eegmeg_fenicsx.anatomy.atlases import Atlas, place_of
 from eegmeg_fenicsx.anatomy.frames import MNI, Frames
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.inverse.maps.permutations import SCALES
 from eegmeg_fenicsx.inverse.results import WIDEST_PLACE
 from eegmeg_fenicsx.io.atlas_file import standard_atlas
 from eegmeg_fenicsx.io.atomic import atomic_folder
@@ -29,6 +31,7 @@ from eegmeg_fenicsx.viz.group.figures import Courses, EffectPicture, TestPicture
 
 _FEWEST = 6  # people whose signs can give a p of 0.05
 _FEWEST_IN_A_GROUP = 3
+_MOST_APART = 1 / 3
 _QUALITY = ("participant_id", "group", "head", "runs", "trials", "channels", "rank", "signal_to_noise")
 
 
@@ -56,6 +59,7 @@ def write_group(
             found = [about | _described(effect, atlas) for effect in tested.effects]
             tests.append(about | _test_entry(tested, maps, label, name, design))
             effects += found
+            warnings += _doubts(name, tested)
             shown = [
                 _picture(tested, effect, dict(zip(groups, readers, strict=True))) for effect in tested.effects
             ]
@@ -63,7 +67,8 @@ def write_group(
                 TestPicture(
                     tests[-1],
                     tested.edges,
-                    tested.outcome.heights,
+                    dict(zip(SCALES, tested.outcome.heights, strict=False)),
+                    tested.outcome.needed(LEVEL),
                     list(zip(found, shown, strict=True)),
                 )
             )
@@ -75,7 +80,7 @@ def write_group(
             "warnings": warnings,
             "atlas": atlas.name,
             "band_hz": design.band,
-            "methods": methods_paragraph(list(done.values()), design, tests, atlas),
+            "methods": methods_paragraph(people, design, tests, atlas),
             "command": command,
             "package_versions": package_versions(),
         }
@@ -109,6 +114,14 @@ def _comparisons(
     ):
         warnings.append(f"Groups of fewer than {_FEWEST_IN_A_GROUP} are not compared: {', '.join(small)}.")
     first, *others = sorted(name for name in groups if len(groups[name]) >= _FEWEST_IN_A_GROUP) or [""]
+    if len(groups) == 1 and len(done) >= _FEWEST:
+        warnings.append(f"There is only the group {next(iter(groups))}, so no groups are compared.")
+    for other in others:
+        if (share := _heads_apart(done, groups[first], groups[other])) > _MOST_APART:
+            warnings.append(
+                f"The groups {first} and {other} differ in their kinds of head, for {share:.0%} of the "
+                "people. That alone can look like an effect. Check with --head mni152."
+            )
     signed = design.band is None or design.difference
     if not signed and not others:
         warnings.append(
@@ -125,6 +138,31 @@ def _comparisons(
             yield f"{name}: {first} minus {other}", number, {first: groups[first], other: groups[other]}
 
 
+def _heads_apart(done: Mapping[str, Mapping[str, Any]], *groups: Sequence[str]) -> float:
+    """Return the share of one group that would need another kind of head to match the other."""
+    one, other = (Counter(done[name]["head"] for name in each) for each in groups)
+    return sum(abs(one[kind] / one.total() - other[kind] / other.total()) for kind in one | other) / 2
+
+
+def _doubts(name: str, tested: Tested) -> list[str]:
+    """Say where an effect's place is less sure than its p suggests."""
+    doubts = []
+    for window in dict.fromkeys(each.window for each in tested.effects):
+        sides = [each for each in tested.effects if each.window == window]
+        bins, which = (
+            sides[0].bins,
+            f"The effect of {name} at {1e3 * window[0]:.0f} to {1e3 * window[1]:.0f} ms",
+        )
+        peak = common_grid().points[np.linalg.norm(tested.mean[..., bins].mean(axis=2), axis=1).argmax()]
+        apart = min(float(np.linalg.norm(each.mni - peak)) for each in sides)
+        if tested.mean.shape[1] > 1 and apart > max(sides[0].radius, WIDEST_PLACE):
+            doubts.append(
+                f"{which} is placed {1e3 * apart:.0f} mm from the peak of its mean map. "
+                "One source may not explain it, so do not rely on its place."
+            )
+    return doubts
+
+
 def _described(effect: Effect, atlas: Atlas) -> dict[str, Any]:
     placed = effect.radius <= WIDEST_PLACE
     place = place_of(effect.mni, Frames(MNI), atlas if placed else None)
@@ -136,13 +174,13 @@ def _described(effect: Effect, atlas: Atlas) -> dict[str, Any]:
         "label": place.label,
         "lobe": place.lobe,
         "placed": placed,
+        "bilateral": effect.bilateral,
     }
 
 
 def _test_entry(tested: Tested, folder: Path, label: str, name: str, design: Design) -> dict[str, Any]:
-    outcome = tested.outcome
-    about = {"Description": f"The test statistic of {name}. Noise gives about 1."}
-    maps = [derivatives.write_group_map(folder, f"{label}Test", outcome.statistic, tested.edges, about)]
+    about = {"Description": f"The squared mean of {name}, over its variance. Noise gives about 1."}
+    maps = [derivatives.write_group_map(folder, f"{label}Test", tested.statistic, tested.edges, about)]
     values, unit = _mean_map(tested, design.band is not None, design.difference)
     about = {"Description": f"The mean of {name}.", "Units": unit}
     maps.append(derivatives.write_group_map(folder, f"{label}Mean", values, tested.edges, about))
@@ -150,7 +188,7 @@ def _test_entry(tested: Tested, folder: Path, label: str, name: str, design: Des
         "p": tested.p,
         "window_ms": np.round(1e3 * tested.edges[[0, -1]], 1).tolist(),
         "bins": len(tested.edges) - 1,
-        "permutations": len(outcome.masses),
+        "permutations": len(tested.outcome.largest),
         "unit": unit,
         "maps": [f"{derivatives.GROUP}/{each}" for each in maps],
     }
@@ -169,7 +207,7 @@ def _picture(tested: Tested, effect: Effect, groups: Mapping[str, Sequence[Reade
     points, mean = common_grid().points, tested.mean[..., effect.bins].mean(axis=2)
     if mean.shape[1] == 1:
         return EffectPicture(points, STEP, mean[:, 0], None)
-    nearest = int(np.linalg.norm(points - effect.mni, axis=1).argmin())
+    nearest = common_grid().nearest(effect.mni)
     direction = mean[nearest] / (np.linalg.norm(mean[nearest]) or 1)
     times = next(iter(groups.values()))[0]()[0].times
 

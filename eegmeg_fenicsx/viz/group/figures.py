@@ -35,20 +35,24 @@ class EffectPicture:
 
 @dataclass(frozen=True, eq=False)
 class TestPicture:
-    """A test and its effects as summary.json has them, and the test's height in each bin."""
+    """A test and its effects as summary.json has them, the heights at each scale, and that for p = 0.05."""
 
     test: Mapping[str, Any]
     edges: Floats
-    heights: Floats
+    heights: Mapping[str, Floats]
+    needed: float
     effects: Sequence[tuple[Mapping[str, Any], EffectPicture]]
 
 
 def statistic_figure(shown: TestPicture) -> Any:
-    figure, axes = _plot("Mean excess of\nthe statistic")
-    axes.stairs(shown.heights, 1e3 * shown.edges, color=INK, linewidth=1.5, baseline=None)
-    for effect, _ in shown.effects:
-        axes.axvspan(*effect["window_ms"], color=REGION_COLOUR, alpha=0.18, linewidth=0)
-    axes.set_ylim(0, 1.25 * max(shown.heights.max(), 1e-9))
+    figure, axes = _plot("Statistic")
+    for colour, (name, heights) in zip((INK, *SERIES), shown.heights.items(), strict=False):
+        axes.stairs(heights, 1e3 * shown.edges, color=colour, linewidth=1.5, baseline=None, label=name)
+    axes.axhline(shown.needed, color=INK, linestyle=":", linewidth=1, label="p = 0.05")
+    for window in sorted({tuple(effect["window_ms"]) for effect, _ in shown.effects}):
+        axes.axvspan(*window, color=REGION_COLOUR, alpha=0.18, linewidth=0)
+    axes.set_ylim(bottom=0)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

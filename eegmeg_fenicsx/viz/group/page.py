@@ -14,7 +14,7 @@ def study_page(summary: Mapping[str, Any], tests: Sequence[figures.TestPicture])
     sections = [
         {
             "test": each.test,
-            "statistic": _addresses(figures.statistic_figure(each)) if len(each.heights) > 1 else None,
+            "statistic": _addresses(figures.statistic_figure(each)) if len(each.edges) > 2 else None,
             "effects": [
                 {
                     **effect,

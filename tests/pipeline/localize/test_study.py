@@ -196,6 +196,13 @@ def test_each_person_gets_their_best_head_in_the_plan(bids, tmp_path):
         em.study(root, root)
 
 
+def test_a_run_that_is_cut_off_is_called_so(bids, tmp_path):
+    data = next(shutil.copytree(bids, tmp_path / "bids").glob("sub-2/*/eeg/*.eeg"))
+    data.write_bytes(data.read_bytes()[:1280])
+    with pytest.raises(ValueError, match=r"of its 18 events\. Its data may be cut off"):
+        open_recording(data.with_suffix(".vhdr"))
+
+
 def test_a_pipelines_cleanest_files_are_taken(tmp_path):
     root = tmp_path / "derivatives/mne-bids-pipeline"
     for label, ending in itertools.product(("01", "average"), ("epo", "proc-clean_epo", "ave", "cov")):
@@ -206,7 +213,10 @@ def test_a_pipelines_cleanest_files_are_taken(tmp_path):
         tmp_path,
         ["sub-01_task-a_proc-clean_epo.fif"],
     )
-    (root / "sub-01/meg/sub-01_task-b_proc-clean_epo.fif").touch()
+    only.recordings[0].rename(root / "sub-01/meg/sub-01_task-a_proc-ica+eog_ave.fif")
+    assert [it.name for it in find_people([root], [], None, None)[0].recordings] == ["sub-01_task-a_ave.fif"]
+    for task in "ab":
+        (root / f"sub-01/meg/sub-01_task-{task}_proc-clean_epo.fif").touch()
     with pytest.raises(ValueError, match="Give --task with one of: a, b"):
         find_people([root], [], None, None)
 
@@ -217,6 +227,15 @@ def test_a_table_of_groups_is_read_or_refused(tmp_path):
     assert read_groups(table, None) == {"01": "young"}
     with pytest.raises(ValueError, match="no single column 'sex'"):
         read_groups(table, "sex")
+    table.write_text("Our study, 2024\n\n\tParticipant ID\tgroup\n\t1\told\n\t\t\n\t2\t#N/A\n")
+    assert read_groups(table, None) == {"1": "old"}
+    (tmp_path / "sub-01").mkdir()
+    (tmp_path / "sub-01/oddball-epo.fif").touch()
+    with pytest.raises(ValueError, match="none of these people, such as sub-01"):
+        em.study(tmp_path, tmp_path / "out", participants=table, dry_run=True)
+    table.write_text("participant_id,group\n1,old\n2,Old\n")
+    with pytest.raises(ValueError, match="the groups 'old' and 'Old'"):
+        read_groups(table, None)
 
 
 @pytest.mark.parametrize("between", [False, True])
@@ -228,8 +247,6 @@ def test_the_tests_keep_their_level_under_unequal_noise(between):
         if between:
             outcome = permutations.between_groups(values + 5, 5, 40, seed)
         else:
-            outcome = permutations.within_people(
-                values, np.square(values).sum(axis=(0, 2)).mean(axis=1), 40, seed
-            )
-        found += outcome.p(outcome.masses[0]) <= 0.05
+            outcome = permutations.within_people(values, 40, seed)
+        found += outcome.p(outcome.heights.max()) <= 0.05
     assert found <= 12
