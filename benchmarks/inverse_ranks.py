@@ -1,4 +1,4 @@
-"""Four chains on two ranks against one, and each rank's peak memory on 1 to 8 ranks.
+"""The default posterior on two ranks against one, and each rank's peak memory on 1 to 8 ranks.
 
     python benchmarks/inverse_ranks.py [speed | memory]
 
@@ -11,45 +11,54 @@ import resource
 import shutil
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
+from statistics import median
+
+from support.measuring import timed
 
 
 def peak_mib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
 
 
-def work(task):
-    """Run on every rank; rank 0 prints the measurements."""
+def time_the_posterior(em):
+    """The chains include their start, which rank 0 finds alone."""
+    from inverse_speed import make_response
+
+    from eegmeg_fenicsx.inverse import findings
+
+    response, seconds, run_model = make_response(), {}, findings.run_model
+
+    def timed_chains(*arguments, **options):
+        with timed(response["lead"].comm, seconds, "the chains"):
+            return run_model(*arguments, **options)
+
+    findings.run_model = timed_chains
+    em.sample(**make_response(20, 100), draws=10)  # imports and kernels
+    with timed(response["lead"].comm, seconds, "all of sample"):
+        posterior = em.sample(**response)
+    return posterior, {"seconds": seconds}
+
+
+def measure_memory(em):
     from inverse_speed import PRIORS, make_problem
 
+    em.sample(*make_problem(20, 500), draws=10, warmup=0, chains=8)  # imports and kernels
+    idle, problem = peak_mib(), make_problem(360, 100_000)
+    em.ias(*problem, PRIORS["inverse gamma"], iterations=2)
+    posterior = em.sample(*problem, draws=10, warmup=10)
+    return posterior, {"memory": max(problem[0].comm.allgather(peak_mib() - idle)), "idle": idle}
+
+
+def work(task):
+    """Run on every rank; rank 0 prints the measurements."""
     import eegmeg_fenicsx as em
 
     warnings.simplefilter("ignore", em.SamplingWarning)
-    em.sample(*make_problem(20, 500), draws=10, warmup=0, chains=8)  # imports and kernels
-    idle = peak_mib()
-    problem = make_problem(62, 12_000) if task == "speed" else make_problem(360, 100_000)
-    comm = problem[0].comm
-    comm.Barrier()
-    start = time.perf_counter()
-    if task == "speed":
-        posterior = em.sample(*problem, PRIORS["inverse gamma"], draws=400, warmup=100)
-    else:
-        em.ias(*problem, PRIORS["inverse gamma"], iterations=2)
-        posterior = em.sample(*problem, draws=10, warmup=10)
-    seconds, memory = time.perf_counter() - start, comm.gather(peak_mib() - idle)
-    if comm.rank == 0:
-        print(
-            json.dumps(
-                {
-                    "seconds": seconds,
-                    "memory": max(memory),
-                    "idle": idle,
-                    "peaks": posterior.peak_index.tolist(),
-                }
-            )
-        )
+    posterior, measured = (time_the_posterior if task == "speed" else measure_memory)(em)
+    if posterior.currents.comm.rank == 0:
+        print(json.dumps(measured | {"peaks": posterior.peak_index.tolist()}))
 
 
 def launch(task, ranks, threads=1):
@@ -60,15 +69,20 @@ def launch(task, ranks, threads=1):
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def speed():
-    one = launch("speed", 1)
-    print(f"Four chains, 62 × 12,000, on one rank with one thread: {one['seconds']:.1f} s")
-    for name, other in (
-        ("two ranks", launch("speed", 2)),
-        ("one rank with two threads", launch("speed", 1, 2)),
-    ):
-        assert other["peaks"] == one["peaks"], "the chains differ"
-        print(f"On {name}: {other['seconds']:.1f} s, {one['seconds'] / other['seconds']:.2f} times as fast")
+def speed(rounds=5):
+    settings = {"two ranks": (2, 1), "one rank with two threads": (1, 2)}
+    ones, others = [], {name: [] for name in settings}
+    for _ in range(rounds):
+        ones.append(launch("speed", 1))
+        for name, setting in settings.items():
+            others[name].append(launch("speed", *setting))
+            assert others[name][-1]["peaks"] == ones[-1]["peaks"], "the chains differ"
+    for part in ones[0]["seconds"]:
+        alone = [run["seconds"][part] for run in ones]
+        print(f"On one rank with one thread, {part}: {median(alone):.1f} s")
+        for name, runs in others.items():
+            gains = [one / run["seconds"][part] for one, run in zip(alone, runs, strict=True)]
+            print(f"  on {name}: {median(gains):.2f} ({min(gains):.2f}–{max(gains):.2f}) times as fast")
 
 
 def memory():

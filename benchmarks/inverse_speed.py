@@ -1,9 +1,10 @@
-"""The cost of an IAS iteration and of a sweep against BLAS, and how costs grow.
+"""The CPU time of the default posterior and how it grows, and that of own priors against BLAS.
 
-OMP_NUM_THREADS=1 python benchmarks/inverse_speed.py
+OMP_NUM_THREADS=1 python benchmarks/inverse_speed.py [default | growth | sweeps | iteration]
 """
 
 import resource
+import sys
 import time
 import warnings
 from itertools import product
@@ -36,12 +37,33 @@ def make_problem(sensors, columns, times=1, comm=None):
     return lead, signal + noise * rng.standard_normal(signal.shape), noise
 
 
+def make_response(sensors=64, locations=4000, times=30, sources=2):
+    """The arguments of `sample`, for free dipoles on a grid in a conductor. A few make a wave each."""
+    rng, step = np.random.default_rng(0), 0.07 * (4 / 3 * np.pi / locations) ** (1 / 3)
+    reach = int(0.07 / step)
+    grid = step * (np.indices([2 * reach + 1] * 3).reshape(3, -1).T - reach)
+    positions, cap = grid[np.linalg.norm(grid, axis=1) < 0.07], rng.standard_normal((sensors, 3))
+    cap *= 0.09 / np.linalg.norm(cap, axis=1, keepdims=True)
+
+    def gain(places):
+        offsets = cap[:, None] - places
+        return (offsets / np.linalg.norm(offsets, axis=2, keepdims=True) ** 3).reshape(sensors, -1) / 4
+
+    places = np.array([[0.05, 0, 0.02], [-0.03, 0.03, 0.03], [0, -0.05, 0.02], [0, 0.04, -0.03]])[:sources]
+    waves = np.exp(-(((np.linspace(0, 1, times) - np.linspace(0.3, 0.7, sources)[:, None]) / 0.2) ** 2))
+    signal = gain(places) @ (1e-8 * rng.standard_normal((sources, 3, 1)) * waves[:, None]).reshape(-1, times)
+    noise = 0.05 * np.abs(signal).max()
+    data, baseline = noise * rng.standard_normal((2, sensors, times))
+    lead = em.LeadField.from_numpy(gain(positions), positions, kinds=["eeg"] * sensors)
+    return {"lead": lead, "data": signal + data, "noise": noise, "baseline": baseline, "uncertainty": "auto"}
+
+
 def seconds(work, *arguments, repeats=1, **options):
     best = np.inf
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         work(*arguments, **options)
-        best = min(best, time.perf_counter() - start)
+        best = min(best, time.process_time() - start)
     return best
 
 
@@ -66,6 +88,7 @@ def ias_iteration():
 def sweeps():
     lead, data, noise = make_problem(62, 12_000)
     free = em.LeadField.from_numpy(lead.local, lead.positions[:4000])
+    em.sample(lead, data, noise, PRIORS["gamma"], draws=10, warmup=0)  # kernels
     cases = (("12,000", lead, "collapsed"), ("12,000", lead, "gibbs"), ("4,000 × 3", free, "collapsed"))
     for (columns, gain, method), (name, prior) in product(cases, PRIORS.items()):
         options, rounds = {"chains": 1, "warmup": 0, "method": method}, []
@@ -81,33 +104,32 @@ def sweeps():
         print(f"Sweep, 62 × {columns}, {name}, {method}: {times}, ratio {ratio:.2f} ({low:.2f}–{high:.2f})")
 
 
+def default():
+    for sensors, sources in product((64, 360), (1, 4)):
+        response = make_response(sensors, sources=sources)
+        times = f"ias {seconds(em.ias, **response):.1f} s, sample {seconds(em.sample, **response):.1f} s"
+        print(f"{sensors} sensors, 4,000 locations, 30 samples, {sources} sources: {times}", flush=True)
+
+
 def growth():
-    def costs(columns=6000, times=3, draws=60):
-        problem, prior = make_problem(62, columns, times), PRIORS["inverse gamma"]
-        options = {"draws": draws, "warmup": 0, "chains": 1}
-        return np.array(
-            [
-                seconds(em.ias, *problem, prior, iterations=20, tolerance=0),
-                seconds(em.ias, *problem),
-                seconds(em.sample, *problem, prior, **options),
-                seconds(em.sample, *problem, **options),
-            ]
-        )
+    def costs(draws=1000, **sizes):
+        response = make_response(**sizes)
+        return np.array([seconds(em.ias, **response), seconds(em.sample, **response, draws=draws)])
 
-    def least(**sizes):
-        return np.min([costs(**sizes) for _ in range(3)], axis=0)
-
-    base = least()
-    print(f"{'Cost of ten times the':24}{'ias':>8}{'default':>8}{'sample':>8}{'default':>8}")
-    for name, larger in (("columns", 60_000), ("times", 30), ("draws", 600)):
-        print(f"{name:24}" + "".join(f"{ratio:8.1f}" for ratio in least(**{name: larger}) / base))
+    base, worst = costs(), 0
+    print(f"{'Cost of ten times the':24}{'ias':>8}{'sample':>8}")
+    for name, larger in (("locations", 40_000), ("times", 300), ("draws", 10_000)):
+        ratios = costs(**{name: larger}) / base
+        print(f"{name:24}" + "".join(f"{ratio:8.1f}" for ratio in ratios), flush=True)
+        worst = max(worst, *ratios)
+    if worst > 12:
+        sys.exit("Ten times the work costs more than twelve times as much.")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", em.SamplingWarning)
-    print(
-        f"First call, with imports and kernels: {seconds(em.sample, *make_problem(62, 500), draws=10):.1f} s"
-    )
-    for part in (sweeps, growth, ias_iteration):
-        part()
+    em.sample(**make_response(20, 100), draws=10)  # imports and kernels
+    parts = {"default": default, "growth": growth, "sweeps": sweeps, "iteration": ias_iteration}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")

@@ -28,7 +28,7 @@ ROWS += [Row("cap", "EEG", shape) for shape in ("points", "several", "faults", "
 ROWS += [Row("layers", sensors, "epochs") for sensors in SENSORS]
 ROWS += [Row("exact", sensors) for sensors in SENSORS]
 GROUPINGS = {
-    "row": lambda row, truth: ", ".join(row),
+    "row": lambda row, truth: ", ".join(filter(None, row)),
     "sensors": lambda row, truth: f"{row.head}, {row.sensors}",
     "person": lambda row, truth: truth.person,
     "noise": lambda row, truth: truth.noise,
@@ -38,8 +38,8 @@ GROUPINGS = {
 }
 
 
-def parse_options():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def parse_options(description=__doc__):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
     add(
         "--people",
@@ -63,7 +63,7 @@ def parse_options():
 def answer_of(method, case, path):
     if not path.exists():
         start = time.process_time()
-        answer = METHODS[method](case) | {"seconds": time.process_time() - start}
+        answer = method(case) | {"seconds": time.process_time() - start}
         path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".partial").write_text(json.dumps(answer, default=np.ndarray.tolist))
         path.with_suffix(".partial").replace(path)
@@ -77,19 +77,27 @@ def grouped(runs, by):
     return groups
 
 
-def main():
-    options = parse_options()
+def file_name(row, truth, seed, number):
+    return f"{'-'.join(filter(None, row))}-{truth.person}-seed{seed}-case{number}.json"
+
+
+def prepare(options):
     mne.set_log_level("error")
     warnings.simplefilter("ignore")
     logging.getLogger("eegmeg_fenicsx").setLevel(logging.ERROR)
     options.heads.mkdir(parents=True, exist_ok=True)
-    runs = []
+
+
+def main():
+    options, runs = parse_options(), []
+    prepare(options)
     for row in (row for row in ROWS if "-".join(row).startswith(tuple(options.rows))):
         for number in range(0, options.cases, options.every):
             case, truth = simulate(options.heads, options.people, row, options.seed, number)
-            name = f"{'-'.join(row)}-{truth.person}-seed{options.seed}-case{number}.json"
+            name = file_name(row, truth, options.seed, number)
             for method in options.methods:
-                runs.append((method, row, truth, answer_of(method, case, options.output / method / name)))
+                answer = answer_of(METHODS[method], case, options.output / method / name)
+                runs.append((method, row, truth, answer))
     for by in options.by:
         print_table(grouped(runs, by))
     if options.plot:

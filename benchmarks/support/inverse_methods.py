@@ -24,7 +24,7 @@ from eegmeg_fenicsx.anatomy.frames import HEAD, MESH, MNI, Frames
 from eegmeg_fenicsx.inverse.peaks import amplitude_peaks
 from eegmeg_fenicsx.inverse.posterior.regions import location_probabilities
 from eegmeg_fenicsx.io.results.lead_frames import described
-from support import sample_subject
+from support import epoch_peers, sample_subject
 from support.real_life_heads import GRID
 
 MOST_PEAKS = 3
@@ -33,7 +33,8 @@ DRAWS = 150  # in each of four chains: enough for a region, at a third of the de
 
 def _lead(case):
     kinds = case.evoked.get_channel_types()
-    lead = em.LeadField.from_numpy(case.gain, case.grid, names=case.evoked.ch_names, kinds=kinds)
+    more = {"orientations": case.normals, "skull_slope": case.skull_slope}
+    lead = em.LeadField.from_numpy(case.gain, case.grid, names=case.evoked.ch_names, kinds=kinds, **more)
     return replace(lead, metadata=case.metadata)
 
 
@@ -54,6 +55,7 @@ def posterior(case, exact=False):
     """Through `localize`. Positions are in the frame of the truth."""
     window = case.window or (case.evoked.times[0], case.evoked.times[-1])
     options = _uncertainty(exact or case.exact) | {"window": window, "sample": True, "draws": DRAWS}
+    options.setdefault("uncertainty", case.uncertainty)
     found = em.localize(case.evoked, lead_field=_placed_lead(case), cov=case.covariance, **options)
     result, sources = found.result, []
     to_truth = result.frames.matrix(MNI if case.to_mni is None else MESH)
@@ -68,9 +70,11 @@ def posterior(case, exact=False):
                 "probability": source.probability,
                 "probabilities": [likely, shares[likely]],
                 "time": finding.time,
+                "area": finding.area,
+                "membership": [np.flatnonzero(source.membership), source.membership[source.membership > 0]],
             }
         )
-    kept = {key: found.summary.get(key) for key in ("leading", "artefacts")}
+    kept = {key: found.summary.get(key) for key in ("leading", "artefacts", "skull_s_per_m")}
     return {"sources": sources, "warnings": result.warnings} | kept
 
 
@@ -179,4 +183,7 @@ METHODS = {
     "Champagne": champagne,
     "SESAME": sesame,
     "dipole-fit": dipole_fit,
+    "eLORETA-epochs": epoch_peers.eloreta,
+    "Champagne-epochs": epoch_peers.champagne,
+    "TF-MxNE": epoch_peers.tf_mxne,
 }

@@ -118,6 +118,22 @@ def truth(folder, person):
     }
 
 
+@stored
+def cortex_area(folder, person):
+    """The area between white and grey matter for each of the truth's points, by the coarea formula."""
+    volume = _volume(person)
+    # Less smoothing leaves the voxels' steps, and more loses the white matter's thin blades.
+    grey, white = (_smoothed(volume, name, 0.7) for name in ("grey", "white"))
+    slopes = np.stack(np.gradient(white), axis=-1)[grey + white > 0.8] @ np.linalg.inv(volume.affine[:3, :3])
+    area = np.linalg.norm(slopes, axis=1).sum() * abs(np.linalg.det(volume.affine))
+    return {"each": area / len(truth(folder, person)["positions"])}
+
+
+def _smoothed(volume, tissue, voxels=1.5):
+    inside = np.isin(volume.labels, layer_tags(volume.names, tissue))
+    return ndimage.gaussian_filter(inside.astype(np.float32), voxels)
+
+
 def _volume(person):
     files = _files(person)[0]
     return head_volume(open_head([files["paths"]], labels=files.get("labels")))
@@ -179,12 +195,7 @@ def _worn(person, head, fiducials):
 
 def _cortex(volume):
     """Return points in the grey matter next to the white, and the outward normals of the white."""
-    grey, white = (
-        ndimage.gaussian_filter(
-            np.isin(volume.labels, layer_tags(volume.names, name)).astype(np.float32), 1.5
-        )
-        for name in ("grey", "white")
-    )
+    grey, white = (_smoothed(volume, name) for name in ("grey", "white"))
     voxels = np.argwhere((grey > 0.6) & (white > 0.05) & (white < 0.3))
     points = apply_trans(volume.affine, voxels)
     order = np.argsort(-grey[tuple(voxels.T)], kind="stable")

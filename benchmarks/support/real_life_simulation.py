@@ -11,13 +11,11 @@ import numpy as np
 from mne.transforms import apply_trans
 from scipy.interpolate import BarycentricInterpolator
 from scipy.signal import butter, lfilter, sosfiltfilt
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.anatomy.frames import MNI, Frames
+from support import five_tissues, patches, sample_subject, users_route
 from support import real_life_heads as heads
-from support import sample_subject, users_route
 
 SENSORS = {"EEG": slice(305, None), "MEG": slice(305), "EEG+MEG": slice(None)}
 TEMPLATES = ("template", "mni152")
@@ -25,6 +23,8 @@ TEMPLATES = ("template", "mni152")
 LEVELS = (7, 14, 28)
 NOISES = {"one sample": 1, "white": 15, "real": 30}  # and the window's samples; 30 are 50 ms
 MISPLACEMENTS = 6  # for each person; each takes a lead field
+PAIRED_MISPLACEMENTS = 2  # of those, where all heads get the same cases
+AREAS = (1e-4, 5e-3)  # m², even in the logarithm
 PATCH_RADIUS = 0.015
 APART = 0.03
 EPOCH, BASELINE, SPAN = 0.4, 0.2, 0.05  # seconds; a span is a source's own window
@@ -35,13 +35,16 @@ UNSEEN = 1 / 3  # the share of the cortex, deep or radial, where the sensors see
 class Row(NamedTuple):
     """A row of the results: the inversion's head, and what it is shown.
 
-    The head is "layers", "exact", a template under measured electrodes, or "cap" for the users' route.
-    The shape is "points", "patches", "epochs", or for a cap also "several", "faults" and "noise".
+    The head is "layers", "exact", five tissues ("T1" or "warped"), a template under measured electrodes, or
+    "cap" for the users' route. The shape is "points", "patches", "areas" for one patch of any size, "epochs",
+    or for a cap also "several", "faults" and "noise". Paired rows have the same skulls and misplacements,
+    and with the same sensors also the same data.
     """
 
     head: str
     sensors: str
     shape: str = "points"
+    paired: str = ""
 
 
 @dataclass
@@ -58,6 +61,9 @@ class Case:
     exact: bool
     to_mni: np.ndarray | None = None
     window: tuple[float, float] | None = None  # by default all samples, with no baseline
+    normals: np.ndarray | None = None
+    skull_slope: np.ndarray | None = None
+    uncertainty: dict | None = None
 
 
 @dataclass
@@ -71,29 +77,37 @@ class Truth:
     noise: str
     to_mni: np.ndarray | None = None
     times: np.ndarray | None = None  # of the peaks
+    skull: float | None = None
+    areas: np.ndarray | None = None
+    members: list[np.ndarray] | None = None  # the positions of each source's points
 
 
 def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) -> tuple[Case, Truth]:
     """Cycle through the counts, levels, noises and people, and draw all else at random."""
-    rng = np.random.default_rng([seed, number, *"".join(row).encode()])
+    rng = np.random.default_rng([seed, number, *"".join(row[bool(row.paired) :]).encode()])
     count, level = 1 + number % 3, LEVELS[number // 3 % 3]
     noise, person = list(NOISES)[number // 9 % 3], people[(number + number // 3 + number // 9) % len(people)]
     if row.head == "cap":
         return _under_cap(rng, folder, person, row, level, number)
     if row.shape == "epochs":
         count, noise = 3 + number % 4, "slow"
-    true, rows = heads.truth(folder, person), SENSORS[row.sensors]
+    if row.shape == "areas":
+        count, level = 1, LEVELS[1 + number % 2]
+    true, rows, skull = heads.truth(folder, person), SENSORS[row.sensors], None
     if row.head == "exact":
         model = heads.exact(folder, person)
         fields = model["fields"][rows]
     else:
-        misplacement = int(rng.integers(MISPLACEMENTS))
-        model = (
-            heads.layers(folder, person, misplacement)
-            if row.head == "layers"
-            else heads.template(folder, person, row.head)
-        )
-        fields = np.r_[true["meg"], _any_skull(rng, true["eeg"])][rows]
+        of_head = np.random.default_rng([seed, number]) if row.paired else rng
+        misplacement = int(of_head.integers(PAIRED_MISPLACEMENTS if row.paired else MISPLACEMENTS))
+        if row.head in ("T1", "warped"):
+            model = five_tissues.tissues(folder, person, misplacement, row.head)
+        elif row.head == "layers":
+            model = heads.layers(folder, person, misplacement)
+        else:
+            model = heads.template(folder, person, row.head)
+        skull = any_skull(of_head)
+        fields = np.r_[true["meg"], with_skull(true["eeg"], skull)][rows]
 
     info, covariance, whitener, colourer = _recording(row.sensors)
     members = _sources(rng, folder, person, row, count)
@@ -126,14 +140,23 @@ def simulate(folder: Path, people: list[str], row: Row, seed: int, number: int) 
         row.head == "exact",
         true["to_mni"],
         window,
+        model.get("normals"),
+        model["skull_slope"][rows] if "skull_slope" in model else None,
     )
     positions = np.array([true["positions"][each].mean(axis=0) for each in members])
-    return case, Truth(positions, model["grid"], person, level, noise, true["to_mni"], peaks)
+    truth = Truth(positions, model["grid"], person, level, noise, true["to_mni"], peaks, skull)
+    if row.shape == "areas":
+        truth.areas = heads.cortex_area(folder, person)["each"] * np.array([len(each) for each in members])
+        truth.members = [true["positions"][each] for each in members]
+    return case, truth
 
 
-def _any_skull(rng, fields):
-    skulls = np.log(heads.SKULLS)
-    weights = BarycentricInterpolator(skulls, np.eye(3))(rng.uniform(skulls[0], skulls[-1]))
+def any_skull(rng):
+    return float(np.exp(rng.uniform(*np.log(heads.SKULLS)[[0, -1]])))
+
+
+def with_skull(fields, skull):
+    weights = BarycentricInterpolator(np.log(heads.SKULLS), np.eye(3))(np.log(skull))
     return np.tensordot(weights.astype(np.float32), fields, axes=1)
 
 
@@ -165,7 +188,7 @@ def _under_cap(rng, folder, person, row, level, number):
     else:
         count = 2 + number % 2 if row.shape == "several" else 1
         members = _sources(rng, folder, person, row, count)
-        fields = _any_skull(rng, true["caps"][rng.integers(heads.WEARINGS)])
+        fields = with_skull(true["caps"][rng.integers(heads.WEARINGS)], any_skull(rng))
         patterns = np.transpose([fields[:, each].sum(axis=1) for each in members])
         patterns = patterns / np.linalg.norm(users_route.whitener(which) @ patterns, axis=0)
         evoked.data += patterns @ _bumps(
@@ -209,6 +232,10 @@ def _sources(rng, folder, person, row, count):
         seed = rng.choice(_seen(folder, person, row.sensors))
         if all(np.linalg.norm(positions[seed] - positions[other]) >= APART for other in seeds):
             seeds.append(seed)
+    if row.shape == "areas":
+        size = round(np.exp(rng.uniform(*np.log(AREAS))) / heads.cortex_area(folder, person)["each"])
+        distances = dijkstra(_cortex_graph(folder, person), indices=seeds)
+        return [np.argsort(each)[: min(size, np.isfinite(each).sum())] for each in distances]
     if row.shape != "patches":
         return [[seed] for seed in seeds]
     distances = dijkstra(_cortex_graph(folder, person), indices=seeds, limit=PATCH_RADIUS)
@@ -225,10 +252,4 @@ def _seen(folder, person, sensors):
 
 @functools.cache
 def _cortex_graph(folder, person):
-    """Join near points, but not across a sulcus or a gyrus, where their normals are opposed."""
-    positions, normals = (heads.truth(folder, person)[key] for key in ("positions", "normals"))
-    pairs = KDTree(positions).query_pairs(1.7 * heads.CORTEX_SPACING, output_type="ndarray")
-    first, second = pairs[np.vecdot(*normals[pairs.T]) > 0.3].T
-    lengths = np.linalg.norm(positions[first] - positions[second], axis=1)
-    graph = csr_array((lengths, (first, second)), shape=(len(positions),) * 2)
-    return graph + graph.T
+    return patches.cortex_graph(*(heads.truth(folder, person)[key] for key in ("positions", "normals")))
