@@ -23,6 +23,8 @@ class Amounts:
     background_energy: float = 0.2  # of such a dipole in each component, under a well-known covariance
     background_missed: float = 0.9  # more, times the window's independent samples over the covariance's
     drift: float = 30.0  # times that, in waves too slow for the baseline: noise grows away from it
+    rhythm: float = 20.0  # times that in one octave: the brain's rhythms come from a few places
+    rhythms: tuple[float, ...] = (10.0, 20.0)  # Hz; alpha and beta
     background_spread: float = 0.7  # the deviation of its logarithm; a wider law would swallow sources
 
     # Where they are.

@@ -43,6 +43,11 @@ def wavelets(samples: int) -> Wavelets:
     return Wavelets(np.concatenate(vectors), np.array(cycles), np.array(bands))
 
 
+def rhythm(basis: Wavelets, cycles: float) -> Floats:
+    """Return each component's variance under a rhythm that is an octave wide."""
+    return 1 / (1 + (2 * np.log2((basis.cycles + 0.5) / cycles)) ** 4)
+
+
 def shapes(basis: Wavelets) -> tuple[Floats, Floats]:
     """Return the variance that each kind of course gives each component, and the kinds' probabilities.
 
@@ -58,7 +63,7 @@ def shapes(basis: Wavelets) -> tuple[Floats, Floats]:
         return 1 / (1 + (basis.cycles / cycles) ** 4)
 
     octaves = 2.0 ** np.arange(np.log2(samples))
-    rhythms = [1 / (1 + (2 * np.log2((basis.cycles + 0.5) / octave)) ** 4) for octave in octaves[3:]]
+    rhythms = [rhythm(basis, octave) for octave in octaves[3:]]
     families = [[np.ones(samples), *map(smooth, octaves), *rhythms]]
     for parts in (2, 4, 8, 16):
         span = samples / parts

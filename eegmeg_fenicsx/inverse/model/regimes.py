@@ -6,7 +6,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
-from eegmeg_fenicsx.inverse.model.courses import Wavelets, shapes
+from eegmeg_fenicsx.inverse.model.courses import Wavelets, rhythm, shapes
 from eegmeg_fenicsx.inverse.model.rivals import (
     BRAIN,
     CHANNEL,
@@ -87,22 +87,11 @@ def regimes(
     for (_, row), chance in zip(rows, chances, strict=False):
         row[UNKNOWN, :3] = AMOUNTS.unknown * missed * chance * odds[:3]  # louder ones are a misfit
 
-    # The noise's dipoles have its spectrum, or they drift.
     octaves = np.arange(-1, 2)
     odds = np.exp(-0.5 * (octaves * np.log(4) / AMOUNTS.background_spread) ** 2)
     counts = AMOUNTS.background * counts * np.isin(np.arange(len(counts)), (BRAIN, CHANNEL, EYES))
-    unseen = AMOUNTS.background_missed / circumstances.noise_dof
-    # A long window meets more of the patterns that the covariance missed. Drift is one wave, however long.
-    steady = (AMOUNTS.background_energy + unseen * max(_FEW, passed.sum())) * passed * levels
-    drifting = (
-        (AMOUNTS.background_energy + unseen * _FEW)
-        * AMOUNTS.drift
-        * levels
-        / (1 + (basis.cycles / slowest) ** 4)
-    )
-    spectra, energies = [steady, drifting][: len(levels)], 4.0**octaves
-    for spectrum in spectra:
-        rows.append((np.outer(energies, spectrum), np.outer(counts, odds / odds.sum() / len(spectra))))
+    for spectrum, chance in _background_spectra(basis, levels, passed, circumstances, slowest):
+        rows.append((np.outer(4.0**octaves, spectrum), np.outer(counts, chance * odds / odds.sum())))
     variances = np.concatenate([row[0] for row in rows])[:, kept]
     return Regimes(
         np.maximum(variances, 1e-9 * levels[kept]),
@@ -110,3 +99,28 @@ def regimes(
         np.repeat(np.arange(len(rows)), [len(row[0]) for row in rows]),
         np.arange(len(variances)) >= signals,
     )
+
+
+def _background_spectra(
+    basis: Wavelets, levels: Floats, passed: Floats, circumstances: Circumstances, slowest: float
+) -> list[tuple[Floats, float]]:
+    """Return the spectra of the noise's own dipoles, each with its share of their number."""
+    unseen, cycles = AMOUNTS.background_missed / circumstances.noise_dof, basis.cycles
+    # A long window meets more of the patterns that the covariance missed.
+    steady = (AMOUNTS.background_energy + unseen * max(_FEW, passed.sum())) * passed
+    if len(levels) == 1:
+        return [(steady * levels, 1.0)]
+
+    # Drift is a random walk. It has one amplitude, so that its energy grows with the window's length.
+    walk = 1 / np.maximum(cycles, 1) ** 2 / (1 + (cycles / slowest) ** 4)
+    brief = AMOUNTS.background_energy + unseen * _FEW
+    energy = brief * AMOUNTS.drift * 2 * slowest
+    spectra = [(steady * levels, 0.5), (energy * levels[cycles <= slowest].max() * walk / walk.sum(), 0.5)]
+
+    # A baseline holds a rhythm's cycle or two, and says little of how it waxes afterwards.
+    for hertz in AMOUNTS.rhythms if circumstances.rate else ():
+        centre = 2 * hertz * len(levels) / circumstances.rate
+        band = passed * rhythm(basis, centre)
+        if centre >= _FEW and band.max() > 0.5:
+            spectra.append((brief * AMOUNTS.rhythm * band * levels, 0.5 / len(AMOUNTS.rhythms)))
+    return spectra
