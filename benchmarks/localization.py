@@ -25,6 +25,7 @@ from support.real_life_simulation import SENSORS, TEMPLATES, Row, simulate
 ROWS = [Row("layers", sensors, shape) for sensors in SENSORS for shape in ("points", "patches")]
 ROWS += [Row(head, "EEG", shape) for head in TEMPLATES for shape in ("points", "patches")]
 ROWS += [Row("cap", "EEG", shape) for shape in ("points", "several", "faults", "noise")]
+ROWS += [Row("cap", "EEG", shape) for shape in ("epochs", "epochs of noise")]
 ROWS += [Row("layers", sensors, "epochs") for sensors in SENSORS]
 ROWS += [Row("exact", sensors) for sensors in SENSORS]
 GROUPINGS = {

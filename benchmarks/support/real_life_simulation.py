@@ -37,8 +37,8 @@ class Row(NamedTuple):
 
     The head is "layers", "exact", five tissues ("T1" or "warped"), a template under measured electrodes, or
     "cap" for the users' route. The shape is "points", "patches", "areas" for one patch of any size, "epochs",
-    or for a cap also "several", "faults" and "noise". Paired rows have the same skulls and misplacements,
-    and with the same sensors also the same data.
+    or for a cap also "several", "faults", "noise" and "epochs of noise". Paired rows have the same skulls
+    and misplacements, and with the same sensors also the same data.
     """
 
     head: str
@@ -182,15 +182,17 @@ def _under_cap(rng, folder, person, row, level, number):
     """Positions are in MNI, which is all that this person and the template have in common."""
     true, model = heads.truth(folder, person), users_route.cap_on_template(folder)
     which, centre = number % users_route.BACKGROUNDS, rng.uniform(0.1, 0.5)
-    evoked, members = users_route.background(which).copy(), []
+    # Whole epochs were developed on the control conditions.
+    condition = "Violation" if row.shape.startswith("epochs") else "Control"
+    evoked, members = users_route.background(which, condition).copy(), []
     if row.shape == "noise":
         evoked.crop(-BASELINES[number % len(BASELINES)]).apply_baseline((None, 0))
-    else:
+    elif row.shape != "epochs of noise":
         count = 2 + number % 2 if row.shape == "several" else 1
         members = _sources(rng, folder, person, row, count)
         fields = with_skull(true["caps"][rng.integers(heads.WEARINGS)], any_skull(rng))
         patterns = np.transpose([fields[:, each].sum(axis=1) for each in members])
-        patterns = patterns / np.linalg.norm(users_route.whitener(which) @ patterns, axis=0)
+        patterns = patterns / np.linalg.norm(users_route.whitener(which, condition) @ patterns, axis=0)
         evoked.data += patterns @ _bumps(
             rng, evoked.times, centre + rng.uniform(-0.3, 0.3, count) * SPAN, level
         )
@@ -199,7 +201,7 @@ def _under_cap(rng, folder, person, row, level, number):
     evoked.data -= evoked.data.mean(axis=0)
     metadata = json.loads(str(model["metadata"]))
     grid = apply_trans(Frames.from_json(metadata["frames"]).matrix(MNI), model["grid"])
-    window = (centre - SPAN / 2, centre + SPAN / 2)
+    window = (0, evoked.times[-1]) if condition == "Violation" else (centre - SPAN / 2, centre + SPAN / 2)
     case = Case(evoked, None, None, model["gain"], model["grid"], metadata, None, False, None, window)
     positions = np.reshape([true["positions"][each].mean(axis=0) for each in members], (-1, 3))
     return case, Truth(apply_trans(true["to_mni"], positions), grid, person, level, "real", np.eye(4))

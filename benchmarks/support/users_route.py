@@ -21,19 +21,19 @@ EYES = np.array([[-0.035, 0.067, -0.024], [0.035, 0.067, -0.024]])  # in MNI
 
 
 @functools.cache
-def background(number: int) -> mne.Evoked:
+def background(number: int, condition: str = "Control") -> mne.Evoked:
     """The difference between two conditions of one person that should not differ."""
     path = sorted((sample_subject.folder().parent / "recordings/n400").glob("*-ave.fif"))[number]
-    pair = [mne.read_evokeds(path, name) for name in ("Control", "Noise/Control/Correct")]
+    pair = [mne.read_evokeds(path, name) for name in (condition, f"Noise/{condition}/Correct")]
     evoked = mne.combine_evoked(pair, [1, -1]).pick(heads.cap_names()).set_eeg_reference()
     evoked.comment = "background"
     return evoked.apply_baseline((None, 0))
 
 
 @functools.cache
-def whitener(number: int) -> np.ndarray:
+def whitener(number: int, condition: str) -> np.ndarray:
     """For the sources' levels, by the whole epoch. It has about as many independent samples as channels."""
-    values, vectors = np.linalg.eigh(np.cov(background(number).data))
+    values, vectors = np.linalg.eigh(np.cov(background(number, condition).data))
     kept = values > 1e-10 * values[-1]  # an ICA has emptied the other directions
     return (vectors[:, kept] / np.sqrt(values[kept] + 0.1 * values.mean())).T
 

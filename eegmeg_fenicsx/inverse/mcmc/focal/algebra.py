@@ -41,6 +41,28 @@ def weighted_dot(first: Floats, second: Floats, weights: Floats) -> float:
 
 
 @light
+def lower_products(left: Floats, right: Floats, low: int, high: int, products: Floats) -> None:
+    """Fill the columns from `low` to `high` of left·rightᵀ, from the diagonal down.
+
+    Three rows meet three at a time, so that their nine sums stay in registers. A last row may repeat.
+    """
+    for j in range(low, high, 3):
+        k, m = min(j + 1, high - 1), min(j + 2, high - 1)
+        for f in range(j, len(left), 3):
+            g, h = min(f + 1, len(left) - 1), min(f + 2, len(left) - 1)
+            fj = fk = fm = gj = gk = gm = hj = hk = hm = 0.0
+            for r in range(left.shape[1]):
+                a, b, c = left[f, r], left[g, r], left[h, r]
+                x, y, z = right[j, r], right[k, r], right[m, r]
+                fj, fk, fm = fj + a * x, fk + a * y, fm + a * z
+                gj, gk, gm = gj + b * x, gk + b * y, gm + b * z
+                hj, hk, hm = hj + c * x, hk + c * y, hm + c * z
+            products[f, j], products[f, k], products[f, m] = fj, fk, fm
+            products[g, j], products[g, k], products[g, m] = gj, gk, gm
+            products[h, j], products[h, k], products[h, m] = hj, hk, hm
+
+
+@light
 def add_times(target: Floats, factor: float, source: Floats) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]

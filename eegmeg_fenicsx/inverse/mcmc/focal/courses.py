@@ -13,6 +13,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     forward,
     kernel,
     log_product,
+    lower_products,
     total_of,
     weighted_dot,
 )
@@ -26,16 +27,16 @@ def integrate_courses(tables: Tables, state: State, count: int) -> tuple[float, 
     """Integrate out the first members' courses. Return the log evidence, and each component's system."""
     components, total = len(tables.data), 0.0
     systems, rights = np.empty((components, count, count)), np.empty((components, count))
-    weighted, variances = np.empty(tables.data.shape[1]), np.empty(count)
+    weighted, variances = np.empty((count, tables.data.shape[1])), np.empty(count)
     for c in range(components):
         for i in range(count):
-            for r in range(len(weighted)):
-                weighted[r] = state.patterns[i, r] * state.precisions[c, r]
-            for j in range(i + 1):
-                systems[c, i, j] = dot(weighted, state.patterns[j])
+            for r in range(weighted.shape[1]):
+                weighted[i, r] = state.patterns[i, r] * state.precisions[c, r]
+            rights[c, i] = dot(weighted[i], tables.data[c])
+        lower_products(weighted, state.patterns, np.int64(0), count, systems[c])
+        for i in range(count):
             variances[i] = tables.variances[c, state.regimes[i]] * state.levels[c]
             systems[c, i, i] += 1 / variances[i]
-            rights[c, i] = dot(weighted, tables.data[c])
         total += eliminate(systems[c], rights[c], count) - 0.5 * log_product(variances)
     return total, systems, rights
 
@@ -69,22 +70,24 @@ def sighting(tables: Tables, state: State, systems: Floats, rights: Floats, patt
 def regime_odds(tables: Tables, state: State, kind: int, seen: Floats) -> tuple[float, Floats]:
     """Return the log evidence for a course that is seen so, summed over the regimes, and their shares."""
     regimes = tables.variances.shape[1]
-    logs, products = np.zeros(regimes), np.ones(regimes)
+    # Divisions are slow, so the gains are summed over a common denominator, the product of the widenings.
+    logs, gains, products = np.zeros(regimes), np.zeros(regimes), np.ones(regimes)
     for c in range(seen.shape[1]):
         precision, square = seen[0, c] * state.levels[c], seen[1, c] ** 2 * state.levels[c]
         variances = tables.variances[c]
         for q in range(regimes):
             widening = 1 + variances[q] * precision
-            logs[q] += variances[q] * square / widening
+            gains[q] = gains[q] * widening + variances[q] * square * products[q]
             products[q] *= widening
         if c % 8 == 7:
             for q in range(regimes):
                 if products[q] > 1e100:
-                    logs[q] -= np.log(products[q])
-                    products[q] = 1.0
+                    logs[q] += gains[q] / products[q] - np.log(products[q])
+                    gains[q], products[q] = 0.0, 1.0
     most = -np.inf
     for q in range(regimes):
-        logs[q] = 0.5 * (logs[q] - np.log(products[q])) if tables.rates[kind, q] else -np.inf
+        whole = logs[q] + gains[q] / products[q]
+        logs[q] = 0.5 * (whole - np.log(products[q])) if tables.rates[kind, q] else -np.inf
         most = max(most, logs[q])
     for q in range(regimes):
         logs[q] = tables.rates[kind, q] * np.exp(logs[q] - most) if logs[q] > most - 40 else 0.0

@@ -16,6 +16,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     kernel,
     light,
     log_product,
+    lower_products,
     weighted_dot,
 )
 from eegmeg_fenicsx.inverse.mcmc.focal.state import (
@@ -59,26 +60,15 @@ def weights_system(
         column_of(tables, skull, place, column, rows[i])
         for r in range(seen.shape[1]):
             scaled[i, r] = rows[i, r] * seen[side, r]
-    _products(rows, scaled, seen, np.int64(0), own, system, right)
-    if size > own:
-        for i in range(own, size):
-            for r in range(seen.shape[1]):
-                scaled[i, r] = rows[i, r] * seen[2, r]
-        _products(rows, scaled, seen, own, size, system, right)
+        right[i] = dot(rows[i], seen[3 + side])
+    lower_products(scaled, rows, np.int64(0), own, system)
+    for i in range(own, size):
+        for r in range(seen.shape[1]):
+            scaled[i, r] = rows[i, r] * seen[2, r]
+    lower_products(scaled, rows, own, size, system)
+    for i in range(size):
+        system[i, i] += 1
     return eliminate(system, right, size), size
-
-
-@kernel
-def _products(
-    rows: Floats, scaled: Floats, seen: Floats, low: int, high: int, system: Floats, right: Floats
-) -> None:
-    """Fill these columns of the system, from the diagonal down."""
-    block = np.dot(scaled[low:], rows[low:high].T)
-    for j in range(low, high):
-        for i in range(j, len(scaled)):
-            system[i, j] = block[i - low, j - low]
-        system[j, j] += 1
-        right[j] = dot(rows[j], seen[4 if low else 3])
 
 
 @kernel
