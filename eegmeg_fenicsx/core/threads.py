@@ -4,13 +4,16 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 from threadpoolctl import threadpool_limits
 
 from eegmeg_fenicsx.core.runtime import blas_is_left_to_us, cores_to_borrow, threads_per_rank
 
+_FEWEST_ROWS = 1000  # that are worth a thread
 _borrowed: list[ThreadPoolExecutor] = []
+_blas_is_held = ContextVar("blas_is_held", default=False)  # new threads start without it
 
 
 def in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -20,7 +23,7 @@ def in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return list((_pool().map if min(len(items), threads_per_rank()) > 1 else map)(work, items))
 
 
-def in_background[T](work: Callable[[T], None], items: Sequence[T]) -> Callable[[], object]:
+def in_background[T](work: Callable[[T], object], items: Sequence[T]) -> Callable[[], object]:
     """Start `in_threads`, and return what waits for its end. With one core, that does the work."""
     if threads_per_rank() == 1:
         return lambda: list(map(work, items))
@@ -49,8 +52,19 @@ def while_others_sleep() -> Iterator[None]:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """For small products, unless the user chose. Beside other jobs, BLAS's threads spin for each other."""
-    with threadpool_limits(1 if blas_is_left_to_us() else None):
-        yield
+    token = _blas_is_held.set(blas_is_left_to_us())
+    try:
+        with threadpool_limits(1 if _blas_is_held.get() else None):
+            yield
+    finally:
+        _blas_is_held.reset(token)
+
+
+def in_parts[R](work: Callable[[slice], R], count: int) -> list[R]:
+    """Share the rows of a large product among the cores that `one_blas_thread` has taken from BLAS."""
+    parts = max(1, min(threads_per_rank(), count // _FEWEST_ROWS)) if _blas_is_held.get() else 1
+    runs = [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+    return in_threads(work, runs) if parts > 1 else [work(runs[0])]
 
 
 @cache

@@ -1,6 +1,7 @@
 """The whitened lead field, stored by source, and the products that the estimators need."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI, PETSc
 from eegmeg_fenicsx.core.parallel import Comm, create_vec, summed
+from eegmeg_fenicsx.core.threads import in_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +72,17 @@ class WhitenedGain:
 
     def gram(self, theta: Floats) -> Floats:
         """Return M·D_θ·Mᵀ, for this rank's θ."""
-        gram, deviations = np.zeros((self.sensors, self.sensors)), np.sqrt(theta)
-        for chunk in self.chunks():
-            scaled = np.einsum("ijk,i->ijk", self.blocks[chunk], deviations[chunk]).reshape(-1, self.sensors)
-            gram += scaled.T @ scaled
-        return self.total(gram)
+        deviations = np.sqrt(theta)
+
+        def of_part(part: slice) -> Floats:
+            gram, own = np.zeros((self.sensors, self.sensors)), replace(self, blocks=self.blocks[part])
+            for chunk in own.chunks():
+                scaled = np.einsum("ijk,i->ijk", own.blocks[chunk], deviations[part][chunk])
+                scaled = scaled.reshape(-1, self.sensors)
+                gram += scaled.T @ scaled
+            return gram
+
+        return self.total(reduce(np.add, in_parts(of_part, len(self.blocks))))
 
     def zero_currents(self, times: int) -> PETSc.Vec:
         """Return a Vec for α, split like the locations."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from eegmeg_fenicsx.core import arrays
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import collectively, summed
+from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.model.rivals import Circumstances
 from eegmeg_fenicsx.inverse.noise.whitening import whitener
@@ -180,7 +181,10 @@ def _loose_root(normals: Floats, loose: float) -> Floats:
 
 def times_transpose(blocks: Floats, matrix: Floats) -> Floats:
     """Return blocks @ matrix.T as one product, which is much faster than one for each block."""
-    return (blocks.reshape(-1, blocks.shape[-1]) @ matrix.T).reshape(*blocks.shape[:-1], len(matrix))
+    rows = blocks.reshape(-1, blocks.shape[-1])
+    product = np.empty((len(rows), len(matrix)), np.result_type(rows, matrix))
+    in_parts(lambda part: np.matmul(rows[part], matrix.T, out=product[part]), len(rows))
+    return product.reshape(*blocks.shape[:-1], len(matrix))
 
 
 def check_counts(minimum: int, **counts: Any) -> None:

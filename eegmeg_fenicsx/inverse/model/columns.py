@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.extents import Extent
@@ -97,7 +98,11 @@ def columns_of(
     factors = scales[:, None, None].astype(np.float32)
     fields = np.concatenate([own, *further], axis=1, dtype=np.float32)
     fields *= factors
-    fields[:, components:] = _beyond(fields[:, components:], factors * mean)
+
+    def keep_beyond(part: slice) -> None:
+        fields[part, components:] = _beyond(fields[part, components:], factors[part] * mean[part])
+
+    in_parts(keep_beyond, len(fields))
     by_skull = (
         own[:0] if dipoles.by_skull is None else factors * _own(extent, dipoles.by_skull, dipoles.normals)
     )

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import nnls
-from scipy.signal import fftconvolve
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.inverse.gain import squared_norms
@@ -103,7 +103,9 @@ def _met(baseline: Floats, wavelet: Floats) -> Floats:
     """Windows that hang over the ends let a baseline be shorter than the window. Else they are left out."""
     samples, length = baseline.shape[2], len(wavelet)
     whole = samples >= 2 * length
-    products = fftconvolve(baseline, wavelet[None, None], mode="valid" if whole else "full", axes=2)
+    size = next_fast_len(samples + length - 1, real=True)  # scipy.signal would take a second to import
+    products = irfft(rfft(baseline, size) * rfft(wavelet, size), size)
+    products = products[..., length - 1 : samples] if whole else products
     return np.sum(products**2, axis=2).mean(axis=0) / (samples - length + 1 if whole else samples)
 
 

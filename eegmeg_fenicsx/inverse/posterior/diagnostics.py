@@ -1,11 +1,13 @@
 """Whether a posterior can be believed: R-hat, effective sample size, and the region's edge."""
 
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats
+from eegmeg_fenicsx.core.threads import in_background
 from eegmeg_fenicsx.inverse.peaks import spacing
 from eegmeg_fenicsx.inverse.results import RHAT_LIMIT, Source
 
@@ -15,6 +17,11 @@ _FEWEST_EFFECTIVE = 100  # with fewer, a 90% quantile rests on under ten draws
 
 class SamplingWarning(UserWarning):
     """A reason to distrust a posterior, such as chains that disagree or too few effective draws."""
+
+
+def load_diagnostics_aside() -> None:
+    """Have a spare core import what `convergence` needs, which takes a second."""
+    in_background(import_module, ["arviz_stats.base"])
 
 
 def convergence(trace: Floats) -> tuple[float, float]:

@@ -1,9 +1,11 @@
 """Fill the templates: a report, an overview of several conditions, and a summary for notebooks."""
 
 import base64
+import operator
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from io import BytesIO
 from typing import Any
 
@@ -13,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 from eegmeg_fenicsx.anatomy.frames import MNI
 from eegmeg_fenicsx.core.arrays import Floats, transformed
+from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.viz.analysis import Analysis, Event
 from eegmeg_fenicsx.viz.drawing.colours import REGION_COLOUR, TRUTH_COLOUR
 from eegmeg_fenicsx.viz.drawing.marks import Area, Dots, Panel
@@ -48,9 +51,12 @@ def report_page(
     first, frame = runs[0], frame or wording.frame_name(runs[0])
     warnings = mri_doubts(analysis.mri, anatomy.mri, first.positions) if analysis.mri else []
     skull = {"Skull, from the data": wording.interval(analysis.skull, 1e3, "mS/m")} if analysis.skull else {}
-    in_brain = _brain_pictures(analysis, runs, anatomy)
-    upright = first.seen_in(upright_space(first.run.result.frames))
-    film = make_film(analysis, in_brain["seen"][0], in_brain["brain"], upright)
+    drawings = (
+        partial(_brain_pictures, analysis, runs, anatomy),
+        partial(_film_pictures, analysis, first, anatomy),
+        partial(_head_pictures, first, anatomy),
+        partial(_signal_pictures, first, analysis),
+    )
     return render(
         "report.html",
         analysis=analysis,
@@ -61,8 +67,6 @@ def report_page(
         notice=analysis.notice,
         on_a_template=_on_a_template(analysis) and not len(anatomy.truth),
         supposition=_supposition(analysis, first, frame),
-        film=film,
-        film_data=film_data(film) if film and len(film.times) > 1 else None,
         banners=[wording.banner(first, analysis, warnings), *map(wording.banner, runs[1:])],
         facts=data_facts(analysis, first),
         model=model_facts(analysis, first) | skull,
@@ -71,9 +75,7 @@ def report_page(
         histories=[each.posterior and history_plate(each.posterior) for each in runs],
         software=software,
         tissues=_tissue_picture(analysis),
-        **in_brain,
-        **_head_pictures(first, anatomy),
-        **_signal_pictures(first, analysis),
+        **ChainMap(*in_threads(operator.call, drawings)),
     )
 
 
@@ -149,6 +151,12 @@ def _brain_pictures(analysis: Analysis, runs: Sequence[Findings], anatomy: Anato
         "slices": slice_plates(seen[0], brain),
         "viewer": viewer_data(seen[0], brain) if seen[0].foci else None,
     }
+
+
+def _film_pictures(analysis: Analysis, findings: Findings, anatomy: Anatomy) -> dict[str, Any]:
+    space, upright = (each(findings.run.result.frames) for each in (brain_space, upright_space))
+    film = make_film(analysis, findings.seen_in(space), anatomy.seen_in(space), findings.seen_in(upright))
+    return {"film": film, "film_data": film_data(film) if film and len(film.times) > 1 else None}
 
 
 def _head_pictures(findings: Findings, anatomy: Anatomy) -> dict[str, Any]:

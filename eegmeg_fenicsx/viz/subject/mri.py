@@ -88,7 +88,8 @@ def _placed(path: PathLike, frames: Frames, to_mri: ArrayLike | None) -> Mri | N
         image = load_volume(file)
         if any(size > 1 for size in image.shape[3:]):
             raise ValueError(f"it has {len(image.shape)} dimensions. Give one anatomical volume.")
-        voxels = np.asarray(image.dataobj).reshape(image.shape[:3])
+        # In the files' order, each slice that is taken would copy the whole volume.
+        voxels = np.ascontiguousarray(np.asarray(image.dataobj).reshape(image.shape[:3]))
         if voxels.dtype != np.uint8:  # bytes, the usual case, are sampled faster as they are
             voxels = np.nan_to_num(voxels.astype(np.float32), copy=False)
     if is_template:

@@ -1,11 +1,13 @@
 """Where the chains start, and which places they are offered. Neither changes what they converge to."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.mcmc.focal.state import State, empty_state
 from eegmeg_fenicsx.inverse.model.build import Tables
 from eegmeg_fenicsx.inverse.model.rivals import UNKNOWN
@@ -29,8 +31,10 @@ class Scanner:
         self._sizes, chances = tables.sizes[self.places, 0], np.bincount(self._groups, tables.chances)
         self._shares = tables.chances / (chances[self._groups] + 1e-300)
         own = np.arange(self._sizes.max()) < self._sizes[:, None]
-        self.blocks = tables.fields[self.places, : own.shape[1]] * own[:, :, None] / self.deviations
-        self._grams = np.ascontiguousarray((self.blocks @ self.blocks.mT).transpose(1, 2, 0))
+        self.blocks = tables.fields[self.places, : own.shape[1]]
+        self.blocks[~own] = 0
+        self.blocks /= self.deviations.astype(self.blocks.dtype)
+        self._grams = np.ascontiguousarray((self.blocks @ self.blocks.mT).transpose(1, 2, 0), float)
         rates = tables.rates.sum(axis=1)[tables.kinds[self.places]]
         with np.errstate(divide="ignore"):
             self.prior = np.log(chances * rates * self.blocks.any(axis=(1, 2)))
@@ -41,10 +45,9 @@ class Scanner:
 
     def span(self, places: list[int]) -> Floats:
         """Return orthonormal rows for the fields that these places can give."""
-        _, sizes, rows = np.linalg.svd(
-            self.blocks[places].reshape(-1, self.blocks.shape[2]), full_matrices=False
-        )
-        return rows[sizes > 0.05 * np.linalg.norm(self.blocks[places], axis=(1, 2)).min(initial=1)]
+        blocks = self.blocks[places].astype(float)
+        _, sizes, rows = np.linalg.svd(blocks.reshape(-1, blocks.shape[2]), full_matrices=False)
+        return rows[sizes > 0.05 * np.linalg.norm(blocks, axis=(1, 2)).min(initial=1)]
 
     def scores(self, data: Floats, others: list[int]) -> tuple[Floats, Floats]:
         """Return about the log odds for a member at each place, and the weights of its columns."""
@@ -54,18 +57,26 @@ class Scanner:
         energies = np.sum(whitened**2, axis=1)
         loud = whitened * np.sqrt(energies / (energies + whitened.shape[1] + 1e-300))[:, None]
         courses = np.linalg.svd(loud, full_matrices=False)[0][:, :_MOST_COURSES]
-        rows = np.r_[courses.T @ whitened, span]
-        products = np.array([rows @ self.blocks[:, i].T for i in range(len(self._grams))])
-        seen, hidden = np.split(products, [courses.shape[1]], axis=1)
-        grams = self._grams - np.einsum("ikp,jkp->ijp", hidden, hidden)
-        solved = _solved(grams, 3e-3 * np.trace(self._grams) + 1e-300, seen)
+        rows = np.r_[courses.T @ whitened, span].astype(self.blocks.dtype)
+        scores, weights = zip(
+            *in_parts(partial(self._scan, rows, courses.shape[1]), len(self.places)), strict=True
+        )
+        return np.concatenate(scores), np.concatenate(weights)
+
+    def _scan(self, rows: Floats, courses: int, part: slice) -> tuple[Floats, Floats]:
+        """The first rows are the patterns of the data's `courses`, and the rest span the others' fields."""
+        own = self._grams[..., part]
+        products = np.array([rows @ self.blocks[part, i].T for i in range(len(own))], float)
+        seen, hidden = np.split(products, [courses], axis=1)
+        grams = own - np.einsum("ikp,jkp->ijp", hidden, hidden)
+        solved = _solved(grams, 3e-3 * np.trace(own) + 1e-300, seen)
         course = np.einsum("ikp,ikp->kp", seen, solved)
         for _ in range(3):
             course /= np.linalg.norm(course, axis=0) + 1e-300
             weights = np.einsum("ikp,kp->ip", solved, course)
             course = np.einsum("ikp,ip->kp", seen, weights)
         energy = np.linalg.norm(course, axis=0)
-        return (energy - courses.shape[1] - self._sizes * np.log1p(energy)) / 2 + self.prior, weights.T
+        return (energy - courses - self._sizes[part] * np.log1p(energy)) / 2 + self.prior[part], weights.T
 
 
 def _solved(grams: Floats, ridge: Floats, right: Floats) -> Floats:
