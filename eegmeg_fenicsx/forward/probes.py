@@ -29,7 +29,8 @@ class Probes:
         self, head: HeadModel, space: Space, channels: Channels, model: ElectrodeModel | None
     ) -> None:
         self._head, self._space = head, space
-        self.volume_currents = cache(lambda: VolumeCurrents(head, space))
+        coil_points = [group.points for group in channels.groups if isinstance(group, Coils)]
+        self.volume_currents = cache(lambda: VolumeCurrents(head, space, np.concatenate(coil_points)))
         self._readers = list(zip(channels.rows, self._make_readers(channels, model), strict=True))
 
     def block(self, probes: slice) -> Floats:

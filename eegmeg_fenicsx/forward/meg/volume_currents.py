@@ -8,8 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.core.threads import in_background, in_threads
 from eegmeg_fenicsx.forward.assembly import Space, local_size, quadrature
@@ -20,6 +21,8 @@ from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.sensors.coils import Coils
 
 _TILE = 252  # points at once; with a power of two, the coils' rows would collide in the cache
+_FAR = 10  # of its longest edges between a linear facet and all coils, from which one point is enough
+_CUBE = 0.005
 
 
 class _Integral(NamedTuple):
@@ -77,13 +80,13 @@ def _spread(readings: Floats, table: Floats, dofs: Ints, out: Floats, column: in
 
 
 class VolumeCurrents:
-    """The integrals for one head and one space of potentials.
+    """The integrals for one head, one space of potentials, and coils that have these points.
 
     Attributes:
         dofs: The local degrees of freedom that they involve.
     """
 
-    def __init__(self, head: HeadModel, space: Space) -> None:
+    def __init__(self, head: HeadModel, space: Space, coil_points: Floats) -> None:
         self._head, self._space = head, space
         uniform = np.append(_uniform_conductivities(head), 0)  # the last entry is AIR's
         faces = head.interfaces
@@ -91,7 +94,7 @@ class VolumeCurrents:
         counted = (faces.inside > faces.outside) & (jumps != 0)
         varying = np.isin(head.cell_tissues, np.array(head.tags)[uniform[:-1] == 0])
         integrals = (
-            self._over_facets(faces.where(counted), jumps[counted]),
+            *self._over_facets(faces.where(counted), jumps[counted], coil_points),
             self._over_cells(np.flatnonzero(varying)),
         )
         involved = np.zeros(local_size(space), bool)
@@ -130,18 +133,22 @@ class VolumeCurrents:
         )
         return out
 
-    def _over_facets(self, facets: Facets, jumps: Floats) -> _Integral:
+    def _over_facets(self, facets: Facets, jumps: Floats, coil_points: Floats) -> list[_Integral]:
         head, element = self._head, self._space.element.basix_element
-        rule, weights = quadrature("triangle", 2 * element.degree)
         # Basix lists the functions on each side in the same order, so the last side's table serves all.
         on_sides = np.array(element.entity_closure_dofs[2])
-        values = element.tabulate(0, np.pad(rule, ((0, 0), (0, 1))))[0, :, :, 0][:, on_sides[-1]]
         areas = Surface(head.points, facets.triangles(head.points, head.cells)).area_vectors()
-        corners = head.points[head.cells[facets.cells[:, None], FACET_VERTICES[facets.sides]]]
+        triangles = head.cells[facets.cells[:, None], FACET_VERTICES[facets.sides]]
+        corners, moments = head.points[triangles], -jumps[:, None, None] * areas[:, None]
         dofs = self._space.dofmap.list[facets.cells[:, None], on_sides[facets.sides]]
-        return _integral(
-            corners, rule, -jumps[:, None, None] * areas[:, None], 2 * weights[:, None] * values, dofs
-        )
+        far = _are_far(corners, coil_points) if element.degree == 1 else np.zeros(len(dofs), bool)
+
+        def integral(which: Bools, degree: int) -> _Integral:
+            rule, weights = quadrature("triangle", degree)
+            values = element.tabulate(0, np.pad(rule, ((0, 0), (0, 1))))[0, :, :, 0][:, on_sides[-1]]
+            return _integral(corners[which], rule, moments[which], 2 * weights[:, None] * values, dofs[which])
+
+        return [integral(~far, 2 * element.degree), integral(far, 1)]
 
     def _over_cells(self, cells: Ints) -> _Integral:
         head, element = self._head, self._space.element.basix_element
@@ -153,6 +160,15 @@ class VolumeCurrents:
         currents = -(inverses @ sigma if sigma.ndim == 3 else inverses * sigma[:, None, None])
         table = weights[:, None, None] * gradients
         return _integral(corners, rule, currents, table, self._space.dofmap.list[cells])
+
+
+def _are_far(corners: Floats, coil_points: Floats) -> Bools:
+    """Distances are taken from the middles of cubes, which are much fewer than the facets."""
+    edges = corners - corners[:, [1, 2, 0]]
+    cubes = np.rint(corners.mean(axis=1) / _CUBE)
+    _, first, cube_of = np.unique(cubes @ [2.0**32, 2.0**16, 1], return_index=True, return_inverse=True)
+    distances = KDTree(coil_points).query(_CUBE * cubes[first])[0][cube_of]
+    return distances > _CUBE + _FAR * np.sqrt(np.vecdot(edges, edges).max(axis=1))
 
 
 def _uniform_conductivities(head: HeadModel) -> Floats:

@@ -14,18 +14,18 @@ pytestmark = pytest.mark.parallel
 TENSOR = np.array([[0.5, 0.1, 0], [0.1, 0.3, 0.05], [0, 0.05, 0.2]])
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("degree", "height"), [(1, 0.11), (1, 0.25), (2, 0.11)])  # far facets have one point
 @pytest.mark.parametrize("brain", ["number", "tensor", "expression"])
-def test_the_fast_kernel_matches_the_ufl_form(head, degree, brain):
+def test_the_fast_kernel_matches_the_ufl_form(head, degree, height, brain):
     x = ufl.SpatialCoordinate(head.mesh)
     sigma = {"number": 0.33, "tensor": TENSOR, "expression": 0.33 + 2 * x[0]}[brain]
     head = head.with_conductivity(head.conductivity | {1: sigma})
-    space, coil = potential_space(head, degree), em.Magnetometers([[0.05, 0.02, 0.11]], [[0.6, 0, 0.8]])
+    space, coil = potential_space(head, degree), em.Magnetometers([[0.05, 0.02, height]], [[0.6, 0, 0.8]])
     r = ufl.as_vector(coil.points[0]) - x
     current = -head.sigma * ufl.grad(ufl.TestFunction(space))
     field = 1e-7 * ufl.cross(current, r) / ufl.dot(r, r) ** 1.5
     plain = assemble_vector(ufl.dot(field, ufl.as_vector(coil.normals[0])) * ufl.dx(degree=6))
-    fast = VolumeCurrents(head, space).readings(coil, slice(0, 1))
+    fast = VolumeCurrents(head, space, coil.points).readings(coil, slice(0, 1))
     plain, fast = (
         np.concatenate(head.comm.allgather(added_to_owners(space, a))) for a in (plain[:, None], fast)
     )
