@@ -84,7 +84,9 @@ def null_studies(options):
             ],
         }
         for name, groups in studies.items():
-            found[name] = found.get(name, 0) + bool(run_test(groups, options.permutations, number).effects)
+            if name.startswith(tuple(options.rows)):
+                effects = run_test(groups, options.permutations, number).effects
+                found[name] = found.get(name, 0) + bool(effects)
     for name, count in found.items():
         print(f"{name}: an effect in {count} of {options.studies} studies")
 

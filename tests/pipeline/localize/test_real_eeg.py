@@ -139,7 +139,8 @@ def test_real_spikes_are_one_left_temporal_group(data_dir):
 
 def test_a_muscle_beside_a_real_spike_is_no_source(data_dir):
     folder = data_dir / "recordings/epilepsy"
-    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "sample": True, "draws": 200}
+    # A source is about as likely as none here, and a chain keeps to either for hundreds of sweeps.
+    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "sample": True, "draws": 3000}
     found = em.localize(
         folder / "spikes_raw.fif", window=(13.966, 14.016), baseline=(12.506, 13.506), **options
     )
