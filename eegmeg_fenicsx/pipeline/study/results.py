@@ -59,7 +59,7 @@ def write_group(
             found = [about | _described(effect, atlas) for effect in tested.effects]
             tests.append(about | _test_entry(tested, maps, label, name, design))
             effects += found
-            warnings += _doubts(name, tested)
+            warnings += doubts_about(name, tested)
             shown = [
                 _picture(tested, effect, dict(zip(groups, readers, strict=True))) for effect in tested.effects
             ]
@@ -144,8 +144,8 @@ def _heads_apart(done: Mapping[str, Mapping[str, Any]], *groups: Sequence[str]) 
     return sum(abs(one[kind] / one.total() - other[kind] / other.total()) for kind in one | other) / 2
 
 
-def _doubts(name: str, tested: Tested) -> list[str]:
-    """Say where an effect's place is less sure than its p suggests."""
+def doubts_about(name: str, tested: Tested) -> list[str]:
+    """Say where an effect's time or place is less sure than its p suggests."""
     doubts = []
     for window in dict.fromkeys(each.window for each in tested.effects):
         sides = [each for each in tested.effects if each.window == window]
@@ -155,7 +155,12 @@ def _doubts(name: str, tested: Tested) -> list[str]:
         )
         peak = common_grid().points[np.linalg.norm(tested.mean[..., bins].mean(axis=2), axis=1).argmax()]
         apart = min(float(np.linalg.norm(each.mni - peak)) for each in sides)
-        if tested.mean.shape[1] > 1 and apart > max(sides[0].radius, WIDEST_PLACE):
+        if tested.outcome.p(tested.outcome.heights[0, bins].max()) > 0.5:
+            doubts.append(
+                f"{which} differs from the times around it, but not from zero. "
+                "It may be the start or the end of an opposite effect there, so do not rely on its time."
+            )
+        if tested.mean.shape[1] > 1 and sides[0].radius <= WIDEST_PLACE < apart:
             doubts.append(
                 f"{which} is placed {1e3 * apart:.0f} mm from the peak of its mean map. "
                 "One source may not explain it, so do not rely on its place."

@@ -9,6 +9,7 @@ from eegmeg_fenicsx.pipeline.maps.mne_filters import minimum_norm_filters
 from eegmeg_fenicsx.pipeline.study.effects import run_test
 from eegmeg_fenicsx.pipeline.study.grid import common_grid
 from eegmeg_fenicsx.pipeline.study.records import Record
+from eegmeg_fenicsx.pipeline.study.results import doubts_about
 
 TIMES = np.arange(-0.2, 1, 0.02)
 LEFT, RIGHT, FRONT = np.array([[-0.05, -0.022, 0.012], [0.05, -0.022, 0.012], [0.022, 0.04, 0.035]])
@@ -29,11 +30,13 @@ def head(lowest):
     return (gain * seen[:, None, None]).astype(np.float32), filters.astype(np.float32)
 
 
-def group(sources, size=8, scatter=0.005, seed=0, lowest=-1):
+def group(sources, size=8, scatter=0.005, seed=0, lowest=-1, drift=0):
     """Each source is its centre and the time of its peak."""
     rng, people = np.random.default_rng(seed), []
     for _ in range(size):
         data = 0.02 * rng.standard_normal((60, len(TIMES)))
+        if drift:
+            data += drift * (-1) ** len(people) * fields(FRONT)[2][:, None]
         for centre, peak in sources:
             field = ([0, 0, 1] + 0.2 * rng.standard_normal(3)) @ fields(rng.normal(centre, scatter))
             data += np.outer(field, np.exp(-0.5 * ((TIMES - peak) / 0.05) ** 2))
@@ -47,6 +50,12 @@ def test_two_effects_get_their_own_times_and_places_and_no_echoes():
     assert [np.mean(each.window) for each in effects] == pytest.approx([0.2, 0.7], abs=0.03)
     for effect, centre in zip(effects, (LEFT, FRONT), strict=True):
         assert np.linalg.norm(effect.mni - centre) < effect.radius < 0.025 and not effect.bilateral
+
+
+@pytest.mark.parametrize("drift", [0, 10])
+def test_an_effect_that_differs_only_from_its_surroundings_says_so(drift):
+    tested = run_test([group([(FRONT, 0.4)], drift=drift)], 128, 0)
+    assert tested.effects and ("not from zero" in str(doubts_about("a", tested))) == bool(drift)
 
 
 def test_an_effect_in_both_hemispheres_is_not_put_between_them():
