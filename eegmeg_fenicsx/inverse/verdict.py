@@ -14,6 +14,7 @@ from eegmeg_fenicsx.inverse.posterior.widths import mover_of, pattern_noise
 from eegmeg_fenicsx.inverse.results import Result, Source, Verdict
 
 _LOUD = 5.0  # times the noise's variance; real averages with their own covariance have up to about 3
+_LOUDER = 3.0  # times the baseline's, which real backgrounds reach after a baseline of 200 ms
 _PLAUSIBLE_MOMENTS = (1e-11, 5e-6)  # A·m; evoked responses have 5 to 200 nA·m, and spikes up to 1,000
 _UNEXPLAINED = 0.3  # of the data; a head's errors leave less, however strong the signal
 _OUTSIDE = 0.008  # metres; a source space stops a few millimetres short of the cortex
@@ -23,7 +24,8 @@ def with_verdict[R: Result](result: R, findings: Findings) -> R:
     """Record what the default model found, with the listed sources' locations, the strongest first."""
     noise = _noise_found(findings)
     # Where far more than the noise is there, though no dipole describes it, "nothing" would mislead.
-    unplaced = findings.unplaced or int(not findings.sources and noise["noise_level"] > _LOUD)
+    is_loud = noise["noise_level"] > _LOUD and noise["noise_excess"] > _LOUDER
+    unplaced = findings.unplaced or int(is_loud and not findings.sources)
     verdict: Verdict = "sources" if findings.sources else "unplaced" if unplaced else "nothing"
     return replace(
         result,
@@ -44,15 +46,17 @@ def _noise_found(findings: Findings) -> dict[str, Any]:
     members, model = findings.members, findings.model
     spectrum, variances = model.space.spectrum, members.variances.mean(axis=0)
     level, even = np.average(variances, weights=spectrum), variances[spectrum <= np.median(spectrum)].mean()
+    # Slow noise is loud in the few components that it fills, as the baseline has foretold.
+    excess = float(level / np.average(model.tables.quiet.mean(axis=0), weights=spectrum))
     some = members.is_source.any(axis=1).sum()
     return {
         "noise_inflation": float(even),
         "background_to_noise": float(max(level / even - 1, 0.0)),
         "temporal_components": len(model.components),
         "noise_level": float(level),
+        "noise_excess": excess,
         "log_odds": float(np.log((some + 0.5) / (len(members.places) - some + 0.5))),
-        "louder_than_baseline": model.given.baseline is not None
-        and bool(level > _LOUD * np.average(model.tables.quiet.mean(axis=0), weights=spectrum)),
+        "louder_than_baseline": model.given.baseline is not None and excess > _LOUD,
     }
 
 

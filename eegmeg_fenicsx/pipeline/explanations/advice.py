@@ -9,7 +9,7 @@ from eegmeg_fenicsx.viz.analysis import Percentiles
 from eegmeg_fenicsx.viz.page.wording import interval
 
 _LONG_WINDOW = 0.15  # s
-_LOUD = 2.0  # times the variance of the noise that was given
+_LOUD = 2.0  # times the variance of the noise that was expected
 
 
 def advice_for(result: Result, prepared: Prepared) -> list[str]:
@@ -22,7 +22,7 @@ def advice_for(result: Result, prepared: Prepared) -> list[str]:
             f"The noise is known from only about {prepared.noise_dof:.0f} independent samples, for "
             f"{len(prepared.data)} channels. Give the single trials, a longer baseline or a noise covariance."
         )
-    if (level := result.settings["noise_level"]) > _LOUD:
+    if (level := result.settings["noise_excess"]) > _LOUD:
         advice.append(
             f"The window holds {level:.0f} times the noise that was expected, or activity that is not focal. "
             "A high-pass filter or a window nearer the baseline lessens drift. The map shows wide activity."

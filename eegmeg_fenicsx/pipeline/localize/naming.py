@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.anatomy.atlases import Atlas, Place, place_of
-from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.parallel import summed
 from eegmeg_fenicsx.inverse.courses import Course, inverse_kernel, source_courses
 from eegmeg_fenicsx.inverse.peaks import find_peaks, peak_moments, spacing
@@ -23,7 +23,7 @@ from eegmeg_fenicsx.viz.analysis import Percentiles
 _EIGHTHS = np.array(list(itertools.product((-0.25, 0.25), repeat=3)))
 _NEGLIGIBLE = 1e-6
 _MANY = 1000  # locations, among which the cubes' shares even out
-_TAIL = 0.025  # of a course's energy comes before it starts, and as much after it ends
+_ACTIVE = 1 / 3  # of a course's peak, above which it is on
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -114,14 +114,18 @@ def _with_window(course: Course, moment: Floats, prepared: Prepared) -> Course:
 
 
 def _strongest(amplitude: Floats, times: Floats) -> tuple[float, float, Span]:
-    """Return a course's largest size, its time, and the span that holds all but the ends of its energy."""
-    peak, energy = int(np.abs(amplitude).argmax()), np.cumsum(amplitude**2)
-    first, last = np.searchsorted(energy, energy[-1] * np.array([_TAIL, 1 - _TAIL]))
-    return (
-        abs(float(amplitude[peak])),
-        float(times[peak]),
-        (float(times[min(first, peak)]), float(times[max(last, peak)])),
-    )
+    """Return a course's largest size, its time, and the span about it in which the source is on."""
+    sizes = np.abs(amplitude)
+    peak = int(sizes.argmax())
+    on = np.flatnonzero(sizes >= _ACTIVE * sizes[peak])
+
+    def run(longest_gap: int) -> Ints:
+        parts = np.split(on, 1 + np.flatnonzero(np.diff(on) > 1 + longest_gap))
+        return next(part for part in parts if peak in part)
+
+    # A wave that changes its sign is not over. Noise long before or after it is no part of it.
+    first, last = run(len(run(0)) // 2 + 1)[[0, -1]]
+    return float(sizes[peak]), float(times[peak]), (float(times[first]), float(times[last]))
 
 
 def _named(place: Place, areas: Mapping[str, float], atlas: Atlas | None) -> Place:

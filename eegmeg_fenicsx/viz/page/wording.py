@@ -277,4 +277,4 @@ def direction_words(direction: Floats, rhythmic: bool) -> str:
     """Name a unit vector whose x points right, y forward and z up. A rhythm goes both ways."""
     axes = [axis for axis in np.argsort(-np.abs(direction)) if abs(direction[axis]) >= _NAMED_SHARE]
     words = listed(_DIRECTIONS[axis][int(direction[axis] > 0)] for axis in axes)
-    return f"{words}, and back" if rhythmic else words
+    return f"{words}, to and fro" if rhythmic else words

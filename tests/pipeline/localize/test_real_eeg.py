@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import butter, sosfiltfilt
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.pipeline.localize.naming import _strongest
 
 RATE, WINDOW, GRID = 500, (0.075, 0.125), 0.012
 TIMES = np.arange(-100, 101) / RATE
@@ -20,12 +21,12 @@ def cap(data_dir):
     return info, em.make_forward(info, trans, GRID, head)
 
 
-def background(forward, seed, cutoff=40):
+def background(forward, seed, samples=201):
     """About 0.5 µV from all over the brain, and a third as much from each electrode."""
     rng, gain = np.random.default_rng(seed), forward["sol"]["data"]
-    brain = gain @ rng.standard_normal((gain.shape[1], 3 * len(TIMES)))
+    brain = gain @ rng.standard_normal((gain.shape[1], 3 * samples))
     noise = brain / brain.std() + rng.standard_normal(brain.shape) / 3
-    noise = sosfiltfilt(butter(4, cutoff, fs=RATE, output="sos"), noise)[:, len(TIMES) : -len(TIMES)]
+    noise = sosfiltfilt(butter(4, 40, fs=RATE, output="sos"), noise)[:, samples:-samples]
     return 0.5e-6 * noise / noise.std()
 
 
@@ -45,6 +46,7 @@ def localized(cap, data, start=TIMES[0], **options):
 def test_noise_after_a_short_baseline_seldom_lists_a_source(cap):
     runs = [localized(cap, background(cap[1], n), (-0.05, -0.1, -0.2)[n % 3]) for n in range(9)]
     assert sum(bool(found.sources) for found in runs) <= 1
+    assert sum(found.result.verdict == "nothing" for found in runs) >= 6
     found = next(found for found in runs if not found.sources)
     assert "If there is a source" in str(found)
     assert "independent samples" in " ".join(found.summary["advice"])
@@ -72,6 +74,33 @@ def test_a_source_has_one_moment_and_its_span(cap):
     np.testing.assert_allclose(found.summary["peaks"][0]["active_ms"], [83, 117], atol=6)
     assert found.summary["leading"]["sides"]["left"] > 0.95
     assert source.label == next(iter(source.areas))
+
+
+def test_a_span_keeps_both_phases_of_a_wave_and_leaves_out_a_later_one():
+    def bump(centre):
+        return np.exp(-0.5 * ((TIMES - centre) / 0.01) ** 2)
+
+    _, time, span = _strongest(0.7 * bump(-0.03) - bump(0) + 0.5 * bump(0.15), TIMES)
+    np.testing.assert_allclose([time, *span], [0, -0.042, 0.014], atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        lambda times: np.sin(2 * np.pi * 10 * times) * (1 + np.sin(2 * np.pi * 1.3 * times) / 2),
+        lambda times: 4 * np.sin(np.pi * times.clip(0) / 1.4),
+    ],
+    ids=["alpha", "drift"],
+)
+def test_a_whole_epoch_lists_its_brief_response_and_not_the_noises_own_dipole(cap, wave):
+    times, (place, signal) = np.arange(-100, 401) / RATE, response(cap[1])
+    behind = np.linalg.norm(cap[1]["source_rr"] - [0.02, -0.05, 0.06], axis=1).argmin()
+    field = cap[1]["sol"]["data"][:, 3 * behind + 2]
+    data = background(cap[1], 2, samples=len(times))
+    data += 1e-6 * np.outer(field / np.ptp(field), wave(times) * np.where(times > 0, 1, 0.3))
+    data[:, : len(TIMES)] += signal
+    (source,) = em.localize(mne.EvokedArray(data, cap[0], times[0], nave=60), lead_field=cap[1]).sources
+    assert np.linalg.norm(source.position - place) < 0.02 and source.active[1] < 0.15
 
 
 @pytest.fixture(scope="module")
