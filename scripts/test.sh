@@ -17,6 +17,8 @@ export EEGMEG_TEST_CACHE=$logs/cache
 export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPIR_CVAR_ENABLE_HEAVY_YIELD=1
 # As the command does for itself, since fresh memory is dear: see docs/performance.md.
 export NUMPY_MADVISE_HUGEPAGE=0 MALLOC_MMAP_THRESHOLD_=134217728 MALLOC_TRIM_THRESHOLD_=268435456
+# MNE's boundary elements are small here, and would take longer to compile than to run.
+export MNE_USE_NUMBA=false
 
 echo "== 1 rank"
 timeout --foreground --kill-after 10 1800 python -m pytest -q --durations 5 \

@@ -10,6 +10,7 @@ from eegmeg_fenicsx.pipeline.localize.naming import _strongest
 
 RATE, WINDOW, GRID = 500, (0.075, 0.125), 0.012
 TIMES = np.arange(-100, 101) / RATE
+COARSE = {"grid": GRID, "size": 0.004}
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +108,7 @@ def test_a_whole_epoch_lists_its_brief_response_and_not_the_noises_own_dipole(ca
 def tutorial(data_dir):
     """EEGLAB's tutorial: its raw file, and the options that place its numbered channels."""
     folder = data_dir / "recordings/eeglab"
-    return folder / "test_raw.set", {"positions": folder / "test_chans.locs", "grid": GRID}
+    return folder / "test_raw.set", {"positions": folder / "test_chans.locs", **COARSE}
 
 
 def test_real_blinks_are_the_eyes(tutorial):
@@ -132,7 +133,7 @@ def test_a_raw_file_gives_its_alpha_at_the_back_of_the_head(tutorial):
 
 def test_a_real_p3_has_a_source_or_a_leading_place(data_dir, tmp_path):
     path = sorted((data_dir / "recordings/erp_core").glob("*.fif"))[0]
-    found = em.localize(mne.read_evokeds(path, 0), window=(0.3, 0.5), grid=GRID, output=tmp_path)
+    found = em.localize(mne.read_evokeds(path, 0), window=(0.3, 0.5), **COARSE, output=tmp_path)
     leading = found.summary["leading"]
     assert 0.5 < sum(leading["lobes"].values()) < 1.001 and len(leading["mni_mm"]) == 3
     assert bool(found.sources) != bool(found.summary["advice"])
@@ -143,7 +144,7 @@ def test_a_real_p3_has_a_source_or_a_leading_place(data_dir, tmp_path):
 
 def test_a_real_seizure_of_five_components_leads_to_its_resection(data_dir):
     folder = data_dir / "recordings/epilepsy"
-    options = {"positions": folder / "electrodes.xyz", "band": (1.5, 3.5), "sample": True, "grid": GRID}
+    options = {"positions": folder / "electrodes.xyz", "band": (1.5, 3.5), "sample": True, **COARSE}
     leading = em.localize(folder / "seizure_raw.fif", **options).summary["leading"]
     resection = np.loadtxt(folder / "seizure_resection_mni.csv", delimiter=",", skiprows=1)
     assert np.linalg.norm(resection - leading["mni_mm"], axis=1).min() < 20
@@ -152,13 +153,13 @@ def test_a_real_seizure_of_five_components_leads_to_its_resection(data_dir):
 def test_the_mean_of_real_left_spikes_is_neither_nothing_nor_on_the_right(data_dir):
     folder = data_dir / "recordings/epilepsy"
     options = {"positions": folder / "electrodes.xyz", "window": (-0.02, 0.02), "baseline": (-1.5, -0.5)}
-    found = em.localize(folder / "spikes_raw.fif", condition="spike", grid=GRID, **options)
+    found = em.localize(folder / "spikes_raw.fif", condition="spike", **COARSE, **options)
     assert found.result.verdict != "nothing" and not any(source.mni[0] > 0 for source in found.sources)
 
 
 def test_real_spikes_are_one_left_temporal_group(data_dir):
     folder = data_dir / "recordings/epilepsy"
-    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "draws": 200}
+    options = {"positions": folder / "electrodes.xyz", **COARSE, "draws": 200}
     found = em.localize(folder / "spikes_raw.fif", condition="spike", each=True, **options)
     assert [event.group for event in found.events] == [1] * 5
     lobes = found["group 1 at its peak"].summary["leading"]["lobes"]
@@ -169,7 +170,7 @@ def test_real_spikes_are_one_left_temporal_group(data_dir):
 def test_a_muscle_beside_a_real_spike_is_no_source(data_dir):
     folder = data_dir / "recordings/epilepsy"
     # A source is about as likely as none here, and a chain keeps to either for hundreds of sweeps.
-    options = {"positions": folder / "electrodes.xyz", "grid": GRID, "sample": True, "draws": 3000}
+    options = {"positions": folder / "electrodes.xyz", **COARSE, "sample": True, "draws": 3000}
     found = em.localize(
         folder / "spikes_raw.fif", window=(13.966, 14.016), baseline=(12.506, 13.506), **options
     )
