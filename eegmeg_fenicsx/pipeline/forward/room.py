@@ -11,6 +11,7 @@ from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 
 _BYTES_PER_DIPOLE = 6000  # to place it, beside its three columns
+_TRIED = 2.0  # times as many points of a template's grid are tried as lie in its grey matter
 _CERTAIN_SHARE = 0.8  # of the tissue, since its mesh may come out smaller
 _TEMPLATE_GREY = 8e-4  # m³
 _GREY_SHARE = 1 / 3  # of the innermost surface, since a FreeSurfer subject has sources only there
@@ -20,7 +21,8 @@ def require_room_for_grid(file: HeadFile, sensors: int, options: ForwardOptions,
     if options.grid is None or not options.grid > 0 or options.margin:
         return
     dipoles = _CERTAIN_SHARE * _source_volume(file, options.source_tissue) / options.grid**3
-    size = dipoles * max(_BYTES_PER_DIPOLE, 24 * sensors) / ranks
+    tried = _TRIED if file.origin.kind == "template" and not options.source_tissue else 1.0
+    size = dipoles * max(tried * _BYTES_PER_DIPOLE, 24 * sensors) / ranks
     work = f"A grid of {1e3 * options.grid:g} mm" + ", on each rank," * (ranks > 1)
     require_memory(MPI.COMM_SELF, size, work, "Use a coarser grid.")
 
