@@ -1,13 +1,17 @@
 import os
 import threading
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from eegmeg_fenicsx.core import runtime
+from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import on_root
-from eegmeg_fenicsx.core.threads import in_threads, one_blas_thread
+from eegmeg_fenicsx.core.threads import in_parts, in_threads, one_blas_thread
+from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.mcmc import schedule
+from eegmeg_fenicsx.inverse.problem import times_transpose
 
 
 @pytest.mark.parallel
@@ -44,3 +48,16 @@ def test_blas_keeps_to_one_thread_unless_the_user_chose(monkeypatch, chosen, mos
     monkeypatch.setattr(runtime, "_BLAS_CHOSEN", chosen)
     with threadpool_limits(2), one_blas_thread():
         assert max(library_threads()) == most
+
+
+def test_our_threads_share_large_products_while_blas_has_one(monkeypatch):
+    monkeypatch.setattr("eegmeg_fenicsx.core.threads.blas_is_left_to_us", lambda: True)
+    monkeypatch.setattr("eegmeg_fenicsx.core.threads.threads_per_rank", lambda: 2)
+    rng = np.random.default_rng(0)
+    blocks, theta, matrix = rng.standard_normal((2501, 3, 7)), rng.random(2501), rng.standard_normal((5, 7))
+    assert len(in_parts(repr, len(blocks))) == 1
+    with one_blas_thread():
+        assert len(in_parts(repr, len(blocks))) == 2
+        gram = WhitenedGain(blocks, 0, len(blocks), MPI.COMM_SELF).gram(theta)
+        np.testing.assert_allclose(times_transpose(blocks, matrix), blocks @ matrix.T, atol=1e-10)
+    np.testing.assert_allclose(gram, np.einsum("l,lcs,lct->st", theta, blocks, blocks), atol=1e-8)
