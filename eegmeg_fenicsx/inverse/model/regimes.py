@@ -118,8 +118,9 @@ def _background_spectra(
     spectra = [(steady * levels, 0.5), (energy * levels[cycles <= slowest].max() * walk / walk.sum(), 0.5)]
 
     # A baseline holds a rhythm's cycle or two, and says little of how it waxes afterwards.
-    for hertz in AMOUNTS.rhythms if circumstances.rate else ():
-        centre = 2 * hertz * len(levels) / circumstances.rate
+    seconds = len(levels) / (circumstances.rate or np.inf)
+    for hertz in AMOUNTS.rhythms if seconds else ():
+        centre = 2 * hertz * seconds
         band = passed * rhythm(basis, centre)
         if centre >= _FEW and band.max() > 0.5:
             spectra.append((brief * AMOUNTS.rhythm * band * levels, 0.5 / len(AMOUNTS.rhythms)))

@@ -53,7 +53,6 @@ def study(tmp_path_factory, egg_mesh, comm):
     return from_root(comm, write)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("head", "options", "atlas"),
     [
@@ -65,7 +64,7 @@ def study(tmp_path_factory, egg_mesh, comm):
             "AAL",
         ),
         (made_up_person.SURFACES, {"size": user_files.SIZE}, "AAL"),
-        ("simnibs.msh", {}, "AAL"),
+        pytest.param("simnibs.msh", {}, "AAL", marks=pytest.mark.parallel),  # rank 0 reads and meshes all
     ],
     ids=["subject", "labels", "surfaces", "simnibs"],
 )
