@@ -10,6 +10,8 @@ from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import Comm
 from eegmeg_fenicsx.core.runtime import ranks_on_node
 
+BYTES_PER_DIPOLE = 6000  # to place it, beside its three columns
+
 
 def free_bytes() -> float:
     """Return the memory that this machine, or this container or job, can still give. Not collective."""

@@ -128,9 +128,11 @@ class VolumeCurrents:
     def padded(self, readings: Floats) -> Floats:
         """Turn (`dofs`, k) into (local dofs, k)."""
         out = np.zeros((local_size(self._space), readings.shape[1]))
-        in_threads(
-            lambda part: out.__setitem__(self.dofs[part], readings[part]), by_thread(slice(0, len(readings)))
-        )
+
+        def fill(part: slice) -> None:
+            out[self.dofs[part]] = readings[part]
+
+        in_threads(fill, by_thread(slice(0, len(readings))))
         return out
 
     def _over_facets(self, facets: Facets, jumps: Floats, coil_points: Floats) -> list[_Integral]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.cautions import warn
-from eegmeg_fenicsx.core.memory import require_memory
+from eegmeg_fenicsx.core.memory import BYTES_PER_DIPOLE, require_memory
 from eegmeg_fenicsx.core.parallel import concatenated, share
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.sources.neighbourhoods import FEWEST_CELLS, carrying_cells
@@ -15,7 +15,6 @@ from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.head.proximity import is_within, nearest_points
 from eegmeg_fenicsx.head.tissues import layer_tags
 
-_BYTES_PER_DIPOLE = 6000
 _INSET = 1e-4  # metres inside the source tissue, for points that were outside it
 # A cortical surface is closed through the corpus callosum and the ventricles, by up to this share of it.
 _MEDIAL_WALL = 0.1
@@ -25,7 +24,7 @@ _ORDINARY_MOVE = 0.002
 
 def require_room(head: HeadModel, count: float, work: str, remedy: str) -> None:
     """Raise a MemoryError unless this many dipoles fit."""
-    require_memory(head.comm, _BYTES_PER_DIPOLE * count, work, remedy)
+    require_memory(head.comm, BYTES_PER_DIPOLE * count, work, remedy)
 
 
 def surface_of(head: HeadModel, facets: Facets, name: str) -> Surface:

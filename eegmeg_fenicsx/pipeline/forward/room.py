@@ -5,12 +5,11 @@ from contextlib import suppress
 import numpy as np
 
 from eegmeg_fenicsx.core.backend import MPI
-from eegmeg_fenicsx.core.memory import require_memory
+from eegmeg_fenicsx.core.memory import BYTES_PER_DIPOLE, require_memory
 from eegmeg_fenicsx.head.tissues import find_tags
 from eegmeg_fenicsx.io.heads.head_file import HeadFile
 from eegmeg_fenicsx.pipeline.forward.options import ForwardOptions
 
-_BYTES_PER_DIPOLE = 6000  # to place it, beside its three columns
 _TRIED = 2.0  # times as many points of a template's grid are tried as lie in its grey matter
 _CERTAIN_SHARE = 0.8  # of the tissue, since its mesh may come out smaller
 _TEMPLATE_GREY = 8e-4  # m³
@@ -22,7 +21,7 @@ def require_room_for_grid(file: HeadFile, sensors: int, options: ForwardOptions,
         return
     dipoles = _CERTAIN_SHARE * _source_volume(file, options.source_tissue) / options.grid**3
     tried = _TRIED if file.origin.kind == "template" and not options.source_tissue else 1.0
-    size = dipoles * max(tried * _BYTES_PER_DIPOLE, 24 * sensors) / ranks
+    size = dipoles * max(tried * BYTES_PER_DIPOLE, 24 * sensors) / ranks
     work = f"A grid of {1e3 * options.grid:g} mm" + ", on each rank," * (ranks > 1)
     require_memory(MPI.COMM_SELF, size, work, "Use a coarser grid.")
 
