@@ -111,9 +111,7 @@ def eliminate(system: Floats, right: Floats, size: int) -> float:
 def forward(factor: Floats, right: Floats, size: int) -> None:
     """Overwrite b with L⁻¹b."""
     for i in range(size):
-        for k in range(i):
-            right[i] -= factor[i, k] * right[k]
-        right[i] /= factor[i, i]
+        right[i] = (right[i] - dot(factor[i, :i], right)) / factor[i, i]
 
 
 @light

@@ -21,6 +21,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     weighted_dot,
 )
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import integrate_courses, mean_courses, regime_odds, sighting
+from eegmeg_fenicsx.inverse.mcmc.focal.overlaps import renew_overlaps, swap_with_overlaps
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import field_of, pattern_prior
 from eegmeg_fenicsx.inverse.mcmc.focal.state import (
     BIRTH,
@@ -32,7 +33,6 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import (
     counted,
     hint_of,
     hinted_place,
-    swap,
     walk,
 )
 from eegmeg_fenicsx.inverse.model.build import Tables
@@ -93,11 +93,10 @@ def _narrowing(tables: Tables, state: State, place: int, means: Floats) -> Float
 
 @kernel
 def _birth_odds(
-    tables: Tables, state: State, last: int, systems: Floats, rights: Floats, narrowing: Floats
+    tables: Tables, state: State, last: int, seen: Floats, narrowing: Floats
 ) -> tuple[float, Floats]:
     """Return the log ratio for the birth of the last member, and its regimes' shares."""
     place, own = state.places[last], len(narrowing)
-    seen = sighting(tables, state, systems, rights, state.patterns[last])
     evidence, shares = regime_odds(tables, state, tables.kinds[place], seen)
     # Directions are drawn from an angular Gaussian, or in one case of five from the prior.
     weights, square, density = state.weights[last, :own], 0.0, 1.0
@@ -112,7 +111,9 @@ def _birth_odds(
 
 
 @kernel
-def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.random.Generator) -> None:
+def births_and_deaths(
+    tables: Tables, state: State, overlaps: Floats, attempts: int, rng: np.random.Generator
+) -> None:
     known, systems, rights, means = False, np.empty((0, 0, 0)), np.empty((0, 0)), np.empty((0, 0))
     for _ in range(attempts):
         count, is_birth = state.members[0], rng.random() < 0.5
@@ -122,9 +123,9 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
         if is_birth:
             state.places[last] = hinted_place(state, rng)
         else:
-            swap(state, below(count, rng), last)
+            swap_with_overlaps(state, overlaps, below(count, rng), last)
         if not (known and is_birth):
-            _, systems, rights = integrate_courses(tables, state, last)
+            _, systems, rights = integrate_courses(tables, state, overlaps, last)
             means = mean_courses(systems, rights)
         place = state.places[last]
         narrowing = _narrowing(tables, state, place, means)
@@ -141,7 +142,8 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
             field_of(tables, state.skull[1], place, weights, state.patterns[last])
             for r, variance in enumerate(tables.errors[place]):
                 state.patterns[last, r] += np.sqrt(variance) * rng.standard_normal()
-        odds, shares = _birth_odds(tables, state, last, systems, rights, narrowing)
+            renew_overlaps(tables, state, overlaps, last, last + 1)
+        odds, shares = _birth_odds(tables, state, last, sighting(overlaps, systems, rights), narrowing)
         accepted = counted(state, BIRTH if is_birth else DEATH, accepts(odds if is_birth else -odds, rng))
         if accepted:
             state.members[0] = last + is_birth
@@ -150,25 +152,21 @@ def births_and_deaths(tables: Tables, state: State, attempts: int, rng: np.rando
 
 
 @kernel
-def _split_side(tables: Tables, state: State, last: int) -> tuple[float, float, float]:
+def _split_side(tables: Tables, state: State, overlaps: Floats, last: int) -> tuple[float, float, float]:
     """Weigh the state in which the last member has left the one before it.
 
     Returns the log evidence, and the mean and deviation of the share with which a merge would join them.
     """
-    total, systems, rights = integrate_courses(tables, state, last)
-    seen = sighting(tables, state, systems, rights, state.patterns[last])
+    total, systems, rights = integrate_courses(tables, state, overlaps, last)
+    seen = sighting(overlaps, systems, rights)
     evidence, _ = regime_odds(tables, state, tables.kinds[state.places[last]], seen)
     courses, pull, precision = mean_courses(systems, rights)[:, last - 1], 0.0, 1.0
     # What the last member would take of the other's course, with the other's own part put back.
-    overlap = np.empty(len(courses))
-    for c in range(len(courses)):
-        overlap[c] = weighted_dot(state.patterns[last], state.patterns[last - 1], state.precisions[c])
-        overlap[c] /= weighted_dot(state.patterns[last - 1], state.patterns[last - 1], state.precisions[c])
     share = 0.0
     for _ in range(3):
         pull, precision = 0.0, 1.0
         for c in range(len(courses)):
-            course = courses[c] / (1 + share * overlap[c])
+            course = courses[c] / (1 + share * overlaps[c, last, last - 1] / overlaps[c, last - 1, last - 1])
             pull += course * seen[1, c]
             precision += course**2 * seen[0, c]
         share = pull / precision
@@ -176,15 +174,15 @@ def _split_side(tables: Tables, state: State, last: int) -> tuple[float, float, 
 
 
 @kernel
-def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> None:
+def split_or_merge(tables: Tables, state: State, overlaps: Floats, rng: np.random.Generator) -> None:
     """Part a pattern a into a₁ + t·a₂, drawn from their priors given that sum, or join two so."""
     count, is_split = state.members[0], rng.random() < 0.5
     last = count if is_split else count - 1
     if not 1 <= last < len(state.places):
         return
     if not is_split:
-        swap(state, below(count, rng), last)
-    swap(state, below(last, rng), last - 1)
+        swap_with_overlaps(state, overlaps, below(count, rng), last)
+    swap_with_overlaps(state, overlaps, below(last, rng), last - 1)
     kept = last - 1
     old_place, old_pattern, old_weights = (
         state.places[kept],
@@ -200,18 +198,21 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
 
     if is_split:
         state.places[last], share = hinted_place(state, rng), rng.standard_normal()
-        whole, joined = old_pattern, integrate_courses(tables, state, last)[0]
+        whole, joined = old_pattern, integrate_courses(tables, state, overlaps, last)[0]
         parts, size = pattern_prior(
             tables, state.skull[1], part_place, state.places[last], share, whole, systems[0], rights[0]
         )
         draw(systems[0], rights[0], size, rng)
         _part(tables, state, last, part_place, share, rights[0], rng)
-        parted, centre, deviation = _split_side(tables, state, last)
+        renew_overlaps(tables, state, overlaps, kept, last)
+        renew_overlaps(tables, state, overlaps, last, last + 1)
+        parted, centre, deviation = _split_side(tables, state, overlaps, last)
     else:
-        parted, centre, deviation = _split_side(tables, state, last)
+        parted, centre, deviation = _split_side(tables, state, overlaps, last)
         share = centre + deviation * rng.standard_normal()
         add_times(state.patterns[kept], share, state.patterns[last])
-        whole, joined = state.patterns[kept], integrate_courses(tables, state, last)[0]
+        renew_overlaps(tables, state, overlaps, kept, count)
+        whole, joined = state.patterns[kept], integrate_courses(tables, state, overlaps, last)[0]
         parts = pattern_prior(
             tables, state.skull[1], part_place, state.places[last], share, whole, systems[0], rights[0]
         )[0]
@@ -227,11 +228,12 @@ def split_or_merge(tables: Tables, state: State, rng: np.random.Generator) -> No
     if not counted(state, SPLIT if is_split else MERGE, accepts(odds if is_split else -odds, rng)):
         copy(state.patterns[kept], old_pattern, len(old_pattern))
         copy(state.weights[kept], old_weights, len(old_weights))
+        renew_overlaps(tables, state, overlaps, kept, count)
         return
     state.members[0], state.places[kept] = last + is_split, new_place
     if is_split:
-        _, factors, solved = integrate_courses(tables, state, last)
-        seen = sighting(tables, state, factors, solved, state.patterns[last])
+        _, factors, solved = integrate_courses(tables, state, overlaps, last)
+        seen = sighting(overlaps, factors, solved)
         state.regimes[last] = choose(regime_odds(tables, state, tables.kinds[place], seen)[1], rng)
     else:
         draw(systems[1], rights[1], size, rng)

@@ -7,13 +7,13 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     add_times,
     backward,
     choose,
+    copy,
     dot,
     draw,
     eliminate,
     forward,
     kernel,
     log_product,
-    lower_products,
     total_of,
     weighted_dot,
 )
@@ -23,20 +23,19 @@ from eegmeg_fenicsx.inverse.model.build import Tables
 
 
 @kernel
-def integrate_courses(tables: Tables, state: State, count: int) -> tuple[float, Floats, Floats]:
+def integrate_courses(
+    tables: Tables, state: State, overlaps: Floats, count: int
+) -> tuple[float, Floats, Floats]:
     """Integrate out the first members' courses. Return the log evidence, and each component's system."""
-    components, total = len(tables.data), 0.0
+    components, total, variances = len(tables.data), 0.0, np.empty(count)
     systems, rights = np.empty((components, count, count)), np.empty((components, count))
-    weighted, variances = np.empty((count, tables.data.shape[1])), np.empty(count)
     for c in range(components):
         for i in range(count):
-            for r in range(weighted.shape[1]):
-                weighted[i, r] = state.patterns[i, r] * state.precisions[c, r]
-            rights[c, i] = dot(weighted[i], tables.data[c])
-        lower_products(weighted, state.patterns, np.int64(0), count, systems[c])
-        for i in range(count):
+            for j in range(i + 1):
+                systems[c, i, j] = overlaps[c, i, j]
             variances[i] = tables.variances[c, state.regimes[i]] * state.levels[c]
             systems[c, i, i] += 1 / variances[i]
+            rights[c, i] = overlaps[c, i, -1]
         total += eliminate(systems[c], rights[c], count) - 0.5 * log_product(variances)
     return total, systems, rights
 
@@ -51,18 +50,15 @@ def mean_courses(systems: Floats, rights: Floats) -> Floats:
 
 
 @kernel
-def sighting(tables: Tables, state: State, systems: Floats, rights: Floats, pattern: Floats) -> Floats:
-    """Return how a further pattern's course is seen beside those integrated: precisions, weighted values."""
+def sighting(overlaps: Floats, systems: Floats, rights: Floats) -> Floats:
+    """Return how the next member's course is seen beside those integrated: precisions, weighted values."""
     components, count = rights.shape
-    seen, overlaps, weighted = np.empty((2, components)), np.empty(count), np.empty(len(pattern))
+    seen, shared = np.empty((2, components)), np.empty(count)
     for c in range(components):
-        for r in range(len(weighted)):
-            weighted[r] = pattern[r] * state.precisions[c, r]
-        for i in range(count):
-            overlaps[i] = dot(weighted, state.patterns[i])
-        forward(systems[c], overlaps, count)
-        seen[0, c] = max(dot(weighted, pattern) - dot(overlaps, overlaps), 0.0)
-        seen[1, c] = dot(weighted, tables.data[c]) - dot(overlaps, rights[c])
+        copy(shared, overlaps[c, count], count)
+        forward(systems[c], shared, count)
+        seen[0, c] = max(overlaps[c, count, count] - dot(shared, shared), 0.0)
+        seen[1, c] = overlaps[c, count, -1] - dot(shared, rights[c])
     return seen
 
 
@@ -111,10 +107,10 @@ def update_regime(tables: Tables, state: State, member: int, rng: np.random.Gene
 
 
 @kernel
-def draw_courses(tables: Tables, state: State, rng: np.random.Generator) -> None:
+def draw_courses(tables: Tables, state: State, overlaps: Floats, rng: np.random.Generator) -> None:
     """Draw all courses together, and work out the residual afresh."""
     count = state.members[0]
-    _, systems, rights = integrate_courses(tables, state, count)
+    _, systems, rights = integrate_courses(tables, state, overlaps, count)
     for c in range(len(tables.data)):
         draw(systems[c], rights[c], count, rng)
         for r in range(tables.data.shape[1]):

@@ -13,6 +13,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
 from eegmeg_fenicsx.inverse.mcmc.focal.births import births_and_deaths, split_or_merge
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import draw_courses, update_regime
 from eegmeg_fenicsx.inverse.mcmc.focal.noise import set_precisions, update_noise
+from eegmeg_fenicsx.inverse.mcmc.focal.overlaps import set_overlaps
 from eegmeg_fenicsx.inverse.mcmc.focal.patterns import shear, update_pattern
 from eegmeg_fenicsx.inverse.mcmc.focal.skull import update_skull
 from eegmeg_fenicsx.inverse.mcmc.focal.state import History, State, swap
@@ -31,10 +32,12 @@ def advance(
 ) -> None:
     """Make the sweeps of these numbers. Those below zero are the warm-up, and are not kept."""
     set_precisions(tables, state)
+    overlaps = np.zeros((len(tables.data), len(state.places), len(state.places) + 1))
     for number in range(first, last):
-        births_and_deaths(tables, state, 4, rng)
-        split_or_merge(tables, state, rng)
-        draw_courses(tables, state, rng)
+        set_overlaps(tables, state, overlaps)
+        births_and_deaths(tables, state, overlaps, 4, rng)
+        split_or_merge(tables, state, overlaps, rng)
+        draw_courses(tables, state, overlaps, rng)
         for member in range(state.members[0]):  # an order that told their ages would bias the scan
             swap(state, member, below(member + 1, rng))
         for member in range(state.members[0]):
