@@ -31,44 +31,44 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import (
 )
 from eegmeg_fenicsx.inverse.model.build import Tables
 
+_ALL_FREE = 0.25  # of the moves with a partner; in the others, only its own columns are integrated out
+
 
 @light
-def column_of(tables: Tables, skull: float, place: int, column: int, row: Floats) -> None:
-    """Fill `row` with a column of F, moved by `skull` times its slope."""
-    for r in range(len(row)):
-        row[r] = tables.fields[place, column, r]
-    if place < len(tables.by_skull) and column < tables.by_skull.shape[1]:
-        for r in range(len(row)):
-            row[r] += skull * tables.by_skull[place, column, r]
+def fill_columns(tables: Tables, skull: float, place: int, rows: Floats) -> None:
+    """Fill `rows` with the first columns of F, moved by `skull` times their slopes."""
+    for i in range(len(rows)):
+        for r in range(rows.shape[1]):
+            rows[i, r] = tables.fields[place, i, r]
+    for i in range(min(len(rows), tables.by_skull.shape[1]) * (place < len(tables.by_skull))):
+        for r in range(rows.shape[1]):
+            rows[i, r] += skull * tables.by_skull[place, i, r]
 
 
-@kernel
+@light
 def weights_system(
-    tables: Tables, skull: float, first: int, second: int, seen: Floats, system: Floats, right: Floats
-) -> tuple[float, int]:
-    """Integrate out the weights of two places, or of one if `second` is −1. Return the log and their number.
+    rows: Floats, own: int, seen: Floats, work: Floats, system: Floats, right: Floats
+) -> float:
+    """Integrate out the weights of two places' columns, of which the first has `own`. Return the log.
 
     The rows of `seen` are, in each direction, the precisions 11, 12 and 22 with which F·w of the two is
     observed, and the two weighted observations. `system` and `right` are left as by `eliminate`.
     """
-    own = tables.sizes[first, 1]
-    size = own + (tables.sizes[second, 1] if second >= 0 else 0)
-    rows, scaled = np.empty((size, seen.shape[1])), np.empty((size, seen.shape[1]))
+    size = len(rows)
     for i in range(size):
-        side = int(i >= own)
-        place, column = (second, i - own) if side else (first, i)
-        column_of(tables, skull, place, column, rows[i])
+        side, total = int(i >= own), 0.0
         for r in range(seen.shape[1]):
-            scaled[i, r] = rows[i, r] * seen[side, r]
-        right[i] = dot(rows[i], seen[3 + side])
-    lower_products(scaled, rows, np.int64(0), own, system)
+            work[i, r] = rows[i, r] * seen[side, r]
+            total += rows[i, r] * seen[3 + side, r]
+        right[i] = total
+    lower_products(work[:size], rows, np.int64(0), own, system)
     for i in range(own, size):
         for r in range(seen.shape[1]):
-            scaled[i, r] = rows[i, r] * seen[2, r]
-    lower_products(scaled, rows, own, size, system)
+            work[i, r] = rows[i, r] * seen[2, r]
+    lower_products(work[:size], rows, own, size, system)
     for i in range(size):
         system[i, i] += 1
-    return eliminate(system, right, size), size
+    return eliminate(system, right, size)
 
 
 @kernel
@@ -140,7 +140,13 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     partner, directions = _partner(state, member, rng), tables.data.shape[1]
     beside = state.places[partner] if partner >= 0 else -1
     add_field(state, member, 1.0)
+    # The partner's further columns would double the work, so their field is mostly held as it is.
+    free, held = 0, np.zeros(directions)
     if partner >= 0:
+        free = tables.sizes[beside, int(rng.random() < _ALL_FREE)]
+        state.weights[partner, :free] = 0.0
+        field_of(tables, state.skull[1], beside, state.weights[partner], held)
+        add_times(state.patterns[partner], -1.0, held)
         add_field(state, partner, 1.0)
     sums = np.zeros((5, directions))
     for c in range(len(tables.data)):
@@ -156,7 +162,8 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     # Slot `now` holds the system of the state, and the other that of a proposal.
     width, now, best = 2 * tables.fields.shape[1], 0, -np.inf
     seen, systems, rights = np.empty((5, directions)), np.empty((2, width, width)), np.empty((2, width))
-    place, regime, scale, size = state.places[member], state.regimes[member], 1.0, 0
+    rows, work = np.empty((width, directions)), np.empty((width, directions))
+    place, regime, scale = state.places[member], state.regimes[member], 1.0
     theirs, prior = tables.errors[beside], _course_prior(tables, state, member, regime, 1.0)
     # The noise's own dipoles are not reported, so fewer tries will do.
     for attempt in range(4 if tables.is_background[regime] else 14):
@@ -181,27 +188,30 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
         if value == -np.inf and attempt:
             continue
         value += _without_errors(sums, new_scale, tables.errors[new_place], theirs, seen)
-        evidence, new_size = weights_system(
-            tables, state.skull[1], new_place, beside, seen, systems[1 - now], rights[1 - now]
-        )
-        if not attempt or counted(state, move, accepts(value + evidence - best + back, rng)):
+        own = tables.sizes[new_place, 1]
+        fill_columns(tables, state.skull[1], new_place, rows[:own])
+        fill_columns(tables, state.skull[1], beside, rows[own : own + free])
+        value += weights_system(rows[: own + free], own, seen, work, systems[1 - now], rights[1 - now])
+        if not attempt or counted(state, move, accepts(value - best + back, rng)):
             place, regime, scale, prior = new_place, new_regime, new_scale, new_prior
-            now, best, size = 1 - now, value + evidence, new_size
+            now, best = 1 - now, value
 
     state.places[member], state.regimes[member] = place, regime
     add_times(state.courses[member], scale - 1, state.courses[member])
     weights, own = rights[now], tables.sizes[place, 1]
-    draw(systems[now], weights, size, rng)
+    draw(systems[now], weights, own + free, rng)
     copy(state.weights[member], weights, own)
     field_of(tables, state.skull[1], place, weights, state.patterns[member])
     other = state.patterns[partner] if partner >= 0 else np.zeros(directions)
     if partner >= 0:
-        copy(state.weights[partner], weights[own:], size - own)
-        field_of(tables, state.skull[1], beside, weights[own:], other)
+        copy(state.weights[partner], weights[own:], free)
+        field_of(tables, state.skull[1], beside, state.weights[partner], other)
+        add_times(other, -1.0, held)
     _add_errors(sums, scale, tables.errors[place], theirs, state.patterns[member], other, rng)
     add_field(state, member, -1.0)
     if partner >= 0:
         add_field(state, partner, -1.0)
+        add_times(other, 1.0, held)
 
 
 @kernel
@@ -250,7 +260,12 @@ def pattern_prior(
         precision = 1 / variances[r]
         seen[0, r], seen[1, r], seen[2, r] = precision, share * precision, share**2 * precision
         seen[3, r], seen[4, r] = pattern[r] * precision, share * pattern[r] * precision
-    evidence, size = weights_system(tables, skull, first, second, seen, system, right)
+    own = tables.sizes[first, 1]
+    size = own + (tables.sizes[second, 1] if second >= 0 else 0)
+    rows = np.empty((size, len(pattern)))
+    fill_columns(tables, skull, first, rows[:own])
+    fill_columns(tables, skull, second, rows[own:])
+    evidence = weights_system(rows, own, seen, np.empty(rows.shape), system, right)
     return evidence - 0.5 * (dot(pattern, seen[3]) + log_product(variances)), size
 
 
@@ -272,8 +287,7 @@ def shear(tables: Tables, state: State, member: int, rng: np.random.Generator) -
     weighted, inverses = np.empty(len(pattern)), np.empty(len(course))
     size = pattern_prior(tables, state.skull[1], place, NOBODY, 0.0, pattern, system, right)[1]
     rows = np.empty((size, len(pattern)))
-    for i in range(size):
-        column_of(tables, state.skull[1], place, i, rows[i])
+    fill_columns(tables, state.skull[1], place, rows)
     for other in range(state.members[0]):
         if other == member:
             continue
