@@ -1,5 +1,6 @@
 """The few MPI helpers. Each is collective unless it says otherwise."""
 
+import math
 import os
 import pickle
 import time
@@ -111,8 +112,14 @@ def summed(comm: Comm, local: Floats) -> Floats:
 
 
 def concatenated(comm: Comm, local: NDArray[Any]) -> NDArray[Any]:
-    """Join the ranks' arrays along their first axis, on every rank."""
-    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+    """Join the ranks' arrays of numbers along their first axis, on every rank."""
+    if comm.size == 1:
+        return local
+    counts, dtypes = zip(*comm.allgather((len(local), local.dtype)), strict=True)
+    whole = np.empty((sum(counts), *local.shape[1:]), np.result_type(*dtypes))
+    sizes = [count * math.prod(local.shape[1:]) for count in counts]
+    comm.Allgatherv(np.ascontiguousarray(local, whole.dtype), (whole, sizes))
+    return whole
 
 
 def exchange(comm: Comm, destinations: Ints, *arrays: NDArray[Any]) -> list[NDArray[Any]]:

@@ -12,6 +12,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.run import run_model
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
 from eegmeg_fenicsx.inverse.model.build import Model, build_model
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN
+from eegmeg_fenicsx.inverse.posterior.diagnostics import load_diagnostics_aside
 from eegmeg_fenicsx.inverse.posterior.members import (
     Members,
     artefacts_of,
@@ -64,20 +65,14 @@ def find(
 ) -> Findings:
     """Collective."""
     log.info("Sampling %d locations: %d chains of %d + %d sweeps", model.roi.sum(), chains, warmup, draws)
-    run = run_model(model, chains=chains, warmup=warmup, draws=draws, seed=seed, checkpoint=checkpoint)
+    sampling = {"chains": chains, "warmup": warmup, "draws": draws, "seed": seed}
+    run = run_model(model, **sampling, checkpoint=checkpoint, meanwhile=load_diagnostics_aside)
     members = members_of(model, run.history)
     labels, counts = labelled(members)
     every = [(source_of(members, chosen), chosen) for chosen in labels]
     likely = [each for each in every if each[0].probability >= AMOUNTS.listed]
     placed = [each for each in likely if each[0].radius <= WIDEST_PLACE]
     leading = next((source for source, _ in placed + likely + every), None) or _supposed_source(members, seed)
-    sampling = {
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-        "acceptance": run.acceptance,
-    }
     return Findings(
         members,
         tuple(source for source, _ in placed),
@@ -87,7 +82,7 @@ def find(
         artefacts_of(members),
         counts,
         run.history.log_likelihood,
-        sampling,
+        sampling | {"acceptance": run.acceptance},
     )
 
 

@@ -103,7 +103,7 @@ class CheckedInput:
     def gain(self, whitener: Floats) -> WhitenedGain:
         """Return whitener·M, with the sources' preferred orientations."""
         lead = self.lead
-        blocks = (lead.local.T @ whitener.T).reshape(-1, lead.components, len(whitener))
+        blocks = times_transpose(lead.local.T, whitener).reshape(-1, lead.components, len(whitener))
         if self.frames is not None:
             blocks = self.frames @ blocks
         return WhitenedGain(blocks, lead.owned.start, len(lead.positions), lead.comm)

@@ -7,8 +7,10 @@ tr(M_jᵀC⁻¹PC⁻¹M_j) = tr(M_jᵀC⁻¹M_j) at each location j. MacKay's up
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from eegmeg_fenicsx.core.arrays import Floats
+from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.maps.operator import with_unit_noise
 from eegmeg_fenicsx.inverse.priors.hyperprior import GeneralizedGamma
@@ -49,8 +51,7 @@ def learned_variances(gain: WhitenedGain, power: Floats, shape: Floats, updates:
     signal = max(np.trace(power) - gain.sensors, _LEAST_SIGNAL * gain.sensors)
     theta = first = shape * signal / np.trace(gain.gram(shape))
     for _ in range(updates):
-        precision = _precision(gain, theta)
-        seen, expected = (_traces(gain, each) for each in (precision @ power @ precision, precision))
+        seen, expected = _traces(gain, power, np.eye(gain.sensors) + gain.gram(theta))
         theta = theta * seen / np.where(expected > 0, expected, 1) + _FLOOR * first
     return theta
 
@@ -70,9 +71,25 @@ def _precision(gain: WhitenedGain, theta: Floats) -> Floats:
     return np.linalg.inv(np.eye(gain.sensors) + gain.gram(theta))
 
 
-def _traces(gain: WhitenedGain, matrix: Floats) -> Floats:
-    """Return tr(M_jᵀ·matrix·M_j) for this rank's locations."""
-    return np.einsum("lcs,lcs->l", times_transpose(gain.blocks, matrix), gain.blocks)
+def _traces(gain: WhitenedGain, power: Floats, covariance: Floats) -> Floats:
+    """Return tr(M_jᵀC⁻¹PC⁻¹M_j) and tr(M_jᵀC⁻¹M_j) for this rank's locations.
+
+    In axes that make both P and C diagonal, one product with M serves both.
+    """
+    ratios, axes = scipy.linalg.eigh(power, covariance)
+    weights = np.c_[ratios, np.ones(len(ratios))]
+
+    def of_part(part: slice) -> Floats:
+        own = replace(gain, blocks=gain.blocks[part])
+        traces = np.empty((len(own.blocks), 2))
+        for chunk in own.chunks():
+            turned = own.blocks[chunk].reshape(-1, gain.sensors) @ axes
+            traces[chunk] = (
+                (np.square(turned, out=turned) @ weights).reshape(-1, gain.components, 2).sum(axis=1)
+            )
+        return traces
+
+    return np.concatenate(in_parts(of_part, len(gain.blocks))).T
 
 
 def _scaling(blocks: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """F and η for the sources of one size: their own columns, and those of the head's errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.parallel import Comm, collectively, concatenated, share
 from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
@@ -16,6 +18,7 @@ from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 STRAYS = 9  # columns for a source that is not quite at its place: three moments, each moved three ways
 _NEIGHBOURS = 14  # to which slopes are fitted; twice as many in a cortex, where the nearest lie in a plane
+_AT_ONCE = 128  # sources, so that their columns stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Dipoles:
         sharp: (locations, directions), the variance that the electrodes' own errors give.
         normals: Where the sources lean towards them.
         has_electrodes: Whether any sensor measures potentials.
+        comm: The ranks that share the work on them.
     """
 
     positions: Floats
@@ -37,6 +41,7 @@ class Dipoles:
     sharp: np.ndarray
     normals: Floats | None
     has_electrodes: bool
+    comm: Comm
 
 
 class Columns(NamedTuple):
@@ -54,7 +59,10 @@ class Columns(NamedTuple):
 def columns_of(
     extent: Extent, dipoles: Dipoles, head: Uncertainty, stray: float, spectrum: Floats, depth_weighting: bool
 ) -> Columns:
-    """`stray` is the distance by which a source may differ from its place, as far as its field shows."""
+    """`stray` is the distance by which a source may differ from its place, as far as its field shows.
+
+    Collective.
+    """
     mean, components = extent.mean(dipoles.fields), dipoles.fields.shape[1]
     frames = extent.lengths[:, :, None] * extent.axes
     own = _own(extent, dipoles.fields, dipoles.normals)
@@ -65,44 +73,48 @@ def columns_of(
     scales = 1 / (np.median(norms[norms > 0]) * (seen if depth_weighting else np.ones(len(seen))))
     probabilities = (norms > 0) * (seen**2 / (1 + seen**2) if depth_weighting else 1.0)
 
-    tree, neighbours = KDTree(extent.positions), _NEIGHBOURS * (1 + (dipoles.normals is not None))
-    near = tree.query(tree.data, range(1, 1 + min(1 + neighbours, tree.n)))[1]
-    # The true folds differ from the head's, as if there were further dipoles all over the patch.
-    folds = extent.lengths[:, -1] * extent.spreads
-    strays = np.hypot(stray / np.sqrt(3), AMOUNTS.fold_slopes * folds[:, None] / extent.lengths)
-    if components == 3:
-        weighted = (strays[:, :, None] * frames).astype(mean.dtype)
-        further = [(weighted[:, None] @ _slopes(mean, tree.data, near)).reshape(tree.n, STRAYS, -1)]
-    else:
-        further = [_beside(mean, near)]
-
     size = squared_norms(dipoles.fields).astype(float)
     errors = extent.mean(dipoles.sharp) * (norms**2 / (extent.mean(size) + 1e-300) * scales**2)[:, None]
     errors += smooth_errors(head, spectrum) + AMOUNTS.least_error**2 / len(spectrum)
-    skull = head.skull * (dipoles.by_skull is None)
+    skull, gains = head.skull * (dipoles.by_skull is None), own[:, :0]
     if dipoles.electric is not None:  # a wrong head changes EEG's amplitude, and not MEG's
         gain = np.hypot(AMOUNTS.gain_per_skull * skull, AMOUNTS.gain_per_anatomy * head.anatomy)
-        further.append(float(gain) * _own(extent, dipoles.electric, dipoles.normals))
+        gains = float(gain) * _own(extent, dipoles.electric, dipoles.normals)
         # It changes EEG's breadth too, which can no longer pass for depth.
-        power = np.einsum("pcr,pcr->pr", further[-1], further[-1]) * scales[:, None] ** 2
+        power = np.einsum("pcr,pcr->pr", gains, gains) * scales[:, None] ** 2
         errors += AMOUNTS.breadth**2 * np.outer(power.sum(axis=1), power.sum(axis=0)) / power.sum()
     elif shows_depth(dipoles):  # else a patch would pass for the blur of a wrong skull
         errors += (AMOUNTS.blur_per_skull * skull) ** 2 * spectrum
-    if skull and components == 3 and shows_depth(dipoles):
-        electric = mean if dipoles.electric is None else extent.mean(dipoles.electric)
-        outward = tree.data - dipoles.positions.mean(axis=0)
-        outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
-        deeper = np.einsum("px,pxcr->pcr", outward.astype(mean.dtype), _slopes(electric, tree.data, near))
-        further.append((AMOUNTS.depth_per_skull * skull * frames).astype(mean.dtype) @ deeper)
 
+    tree, neighbours = KDTree(extent.positions), _NEIGHBOURS * (1 + (dipoles.normals is not None))
+    # The true folds differ from the head's, as if there were further dipoles all over the patch.
+    folds = extent.lengths[:, -1] * extent.spreads
+    strays = np.hypot(stray / np.sqrt(3), AMOUNTS.fold_slopes * folds[:, None] / extent.lengths)
+    errs_in_depth = bool(skull) and components == 3 and shows_depth(dipoles)
+    electric = extent.mean(dipoles.electric) if errs_in_depth and dipoles.electric is not None else mean
+    outward = tree.data - dipoles.positions.mean(axis=0)
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
     factors = scales[:, None, None].astype(np.float32)
-    fields = np.concatenate([own, *further], axis=1, dtype=np.float32)
-    fields *= factors
 
-    def keep_beyond(part: slice) -> None:
-        fields[part, components:] = _beyond(fields[part, components:], factors[part] * mean[part])
+    def fields_of(part: slice) -> np.ndarray:
+        near = tree.query(tree.data[part], range(1, 1 + min(1 + neighbours, tree.n)))[1]
+        if components == 3:
+            weights = _slope_weights(tree.data[near] - tree.data[part, None])
+            weighted = (strays[part, :, None] * frames[part]).astype(mean.dtype)
+            further = [(weighted[:, None] @ _slopes(mean, weights, near)).reshape(len(near), STRAYS, -1)]
+        else:
+            further = [_beside(mean[part], mean[near[:, 1 : 1 + STRAYS]])]
+        further.append(gains[part])
+        if errs_in_depth:
+            deeper = _slopes(electric, outward[part, None] @ weights, near)[:, 0]
+            further.append((AMOUNTS.depth_per_skull * skull * frames[part]).astype(mean.dtype) @ deeper)
+        fields = np.concatenate([own[part], *further], axis=1, dtype=np.float32)
+        fields *= factors[part]
+        fields[:, components:] = _beyond(fields[:, components:], factors[part] * mean[part])
+        return fields
 
-    in_parts(keep_beyond, len(fields))
+    columns = components + STRAYS + gains.shape[1] + 3 * errs_in_depth
+    fields = _shared_out(dipoles.comm, fields_of, (tree.n, columns, len(spectrum)))
     by_skull = (
         own[:0] if dipoles.by_skull is None else factors * _own(extent, dipoles.by_skull, dipoles.normals)
     )
@@ -130,14 +142,34 @@ def _own(extent: Extent, fields: np.ndarray, normals: Floats | None) -> np.ndarr
     return own
 
 
-def _slopes(blocks: np.ndarray, positions: Floats, near: Ints) -> np.ndarray:
-    """Fit each column's change along x, y and z to the place's neighbours: (places, 3, 3, directions)."""
-    offsets = positions[near] - positions[:, None]
+def _shared_out(comm: Comm, work: Callable[[slice], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Let the ranks and their threads each make some rows of an array, and return the whole."""
+    mine = share(shape[0], comm)
+    local = np.empty((mine.stop - mine.start, *shape[1:]), np.float32)
+
+    def fill(part: slice) -> None:
+        for start in range(part.start, part.stop, _AT_ONCE):
+            stop = min(start + _AT_ONCE, part.stop)
+            local[start:stop] = work(slice(mine.start + start, mine.start + stop))
+
+    with collectively(comm):
+        in_parts(fill, len(local))
+    return concatenated(comm, local)
+
+
+def _slope_weights(offsets: Floats) -> Floats:
+    """Return (places, 3, neighbours), to fit changes along x, y and z. The first is the place itself."""
     weights = np.linalg.pinv(offsets.mT @ offsets, rcond=0.01, hermitian=True) @ offsets.mT
     weights[:, :, 0] -= weights.sum(axis=2)
-    columns, starts = np.repeat(near, 3, axis=0).ravel(), near.shape[1] * np.arange(3 * len(near) + 1)
-    stencil = csr_array((weights.ravel().astype(blocks.dtype), columns, starts), (3 * len(near), len(near)))
-    return (stencil @ blocks.reshape(len(near), -1)).reshape(len(near), 3, 3, -1)
+    return weights
+
+
+def _slopes(blocks: np.ndarray, weights: Floats, near: Ints) -> np.ndarray:
+    """Return each column's changes, as (places, axes of the weights, components, directions)."""
+    places, axes, count = weights.shape
+    entries = weights.ravel().astype(blocks.dtype), np.repeat(near, axes, axis=0).ravel()
+    stencil = csr_array((*entries, count * np.arange(places * axes + 1)), (places * axes, len(blocks)))
+    return (stencil @ blocks.reshape(len(blocks), -1)).reshape(places, axes, *blocks.shape[1:])
 
 
 def _beyond(errors: np.ndarray, blocks: np.ndarray) -> Floats:
@@ -148,10 +180,10 @@ def _beyond(errors: np.ndarray, blocks: np.ndarray) -> Floats:
     return errors - errors @ blocks.mT @ np.linalg.inv(blocks @ blocks.mT + ridge) @ blocks
 
 
-def _beside(blocks: np.ndarray, near: Ints) -> Floats:
+def _beside(blocks: np.ndarray, neighbours: np.ndarray) -> Floats:
     """Where orientations are fixed, neighbours show the fields that lie between the locations."""
     strays = np.zeros((len(blocks), STRAYS, blocks.shape[2]))
-    others = blocks[near[:, 1 : 1 + STRAYS]].reshape(len(blocks), -1, blocks.shape[2])[:, :STRAYS]
+    others = neighbours.reshape(len(blocks), -1, blocks.shape[2])[:, :STRAYS]
     others = _beyond(others.astype(float), blocks.astype(float))
     # Beside an implanted contact, a neighbour's field may dwarf the place's own.
     own, theirs = np.sqrt(squared_norms(blocks))[:, None], np.linalg.norm(others, axis=2)

@@ -164,6 +164,7 @@ def _dipoles(
         concatenated(lead.comm, readings @ whitener[:, electric].T ** 2),
         lead.orientations[locations] if cortical and lead.orientations is not None else None,
         bool(electric.any()),
+        lead.comm,
     )
 
 

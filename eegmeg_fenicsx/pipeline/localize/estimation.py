@@ -20,7 +20,7 @@ from eegmeg_fenicsx.inverse.ias.estimate import estimate_of
 from eegmeg_fenicsx.inverse.mcmc.sampling import checked_lengths
 from eegmeg_fenicsx.inverse.model.build import build_model
 from eegmeg_fenicsx.inverse.peaks import find_peaks
-from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning, load_diagnostics_aside
+from eegmeg_fenicsx.inverse.posterior.diagnostics import SamplingWarning
 from eegmeg_fenicsx.inverse.posterior.focal import focal_posterior
 from eegmeg_fenicsx.inverse.problem import CheckedInput
 from eegmeg_fenicsx.inverse.uncertainty import UncertaintyLike, resolve_uncertainty
@@ -186,7 +186,6 @@ def checked_input(prepared: Prepared) -> CheckedInput:
 
 def _estimate(given: CheckedInput, method: Method) -> dict[str, Any]:
     """Return the results by the names of their files, with the answer first."""
-    load_diagnostics_aside()
     if not method.sample:
         return {
             "estimate": estimate_of(given, uncertainty=method.uncertainty, distributed=method.distributed)

@@ -41,7 +41,7 @@ def current_operator(lead: LeadField, noise: Floats) -> Operator:
 
 def _whitened(lead: LeadField, noise: Floats) -> tuple[Floats, WhitenedGain]:
     white = whitener(noise, len(noise), lead.kinds)
-    blocks = (lead.local.T @ white.T).reshape(-1, lead.components, len(white))
+    blocks = times_transpose(lead.local.T, white).reshape(-1, lead.components, len(white))
     return white, WhitenedGain(blocks, lead.owned.start, len(lead.positions), lead.comm)
 
 

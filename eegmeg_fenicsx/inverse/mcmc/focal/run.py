@@ -1,5 +1,6 @@
 """Run the default model's chains on all ranks and cores, and gather their draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ class Run:
         self.tables, self.rng, self.warmup = model.tables, rng, warmup
         self.state, self.history = start.state(model.tables), empty_history(model.tables, draws)
         self.sweeps, self.length = 0, warmup + draws
+        advance(self.tables, self.state, self.history, 0, 0, self.rng)  # loads the kernel
 
     def advance(self, sweeps: int) -> None:
         first, last = self.sweeps - self.warmup, min(self.sweeps + sweeps, self.length) - self.warmup
@@ -42,9 +44,19 @@ class Run:
 
 
 def run_model(
-    model: Model, *, chains: int, warmup: int, draws: int, seed: int, checkpoint: Path | None = None
+    model: Model,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    seed: int,
+    checkpoint: Path | None = None,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> Draws:
-    """Give whole chains to the ranks, so that a seed gives the same draws on any number. Collective."""
+    """Give whole chains to the ranks, so that a seed gives the same draws on any number. Collective.
+
+    `meanwhile` may start work in Python, since from then on the chains hardly need the interpreter.
+    """
     comm = model.given.lead.comm
     options: dict[str, Any] = {"draws": draws, "warmup": warmup, "seed": seed}
     # Every rank gathers all chains' draws, beside its own.
@@ -56,6 +68,7 @@ def run_model(
             numbers = range(comm.rank, chains, comm.size)
             runs = {k: Run(model, start, warmup, draws, np.random.default_rng([seed, k])) for k in numbers}
             files = [SavedChain(checkpoint, k, runs[k], options) for k in runs] if checkpoint else []
+            meanwhile()
             run_chains(list(runs.values()), files)
     kept = {k: (tuple(run.history), run.state.tally) for k, run in runs.items()}
     everything = {k: value for part in comm.allgather(kept) for k, value in part.items()}
