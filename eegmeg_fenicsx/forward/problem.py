@@ -160,7 +160,7 @@ class ForwardProblem(HoldsMesh):
     def _solve(self, rhs: Floats) -> Floats:
         balanced, norms = balance(self.head.comm, rhs, self._mean, self.matrix.local_size[0])
         solution = self._solver.solve(balanced)[: len(rhs)]
-        solution *= norms
+        solution *= norms.astype(solution.dtype)
         return solution
 
     def _ground(self) -> None:

@@ -10,7 +10,7 @@ from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.memory import free_bytes_over
 from eegmeg_fenicsx.forward.meg.modes import CoilModes
 from eegmeg_fenicsx.forward.problem import ForwardProblem, split_into_blocks
-from eegmeg_fenicsx.forward.solvers.choice import choose_solver
+from eegmeg_fenicsx.forward.solvers.choice import choose_solver, precision_of_loads
 from eegmeg_fenicsx.forward.solvers.ksp import Solver
 from eegmeg_fenicsx.sensors.coils import Coils
 
@@ -73,10 +73,11 @@ class SensorProblem(ForwardProblem):
         """
         comm = self.head.comm
         self._started: list[tuple[slice, Callable[[], Floats]]] = []
+        dtype = precision_of_loads(self.space.dofmap.index_map.size_global, self._options)
         room = min(comm.size * _MOST_STORED, free_bytes_over(comm) / 8)
         for group, rows in zip(self.channels.groups, self.channels.rows, strict=True):
             if isinstance(group, Coils) and (count := rows.stop - rows.start) >= _MANY_COILS:
                 currents = self._probes.volume_currents()
-                if (needed := 8 * count * comm.allreduce(len(currents.dofs))) < room:
-                    self._started.append((rows, currents.start_reading(group, slice(0, count))))
+                if (needed := dtype().itemsize * count * comm.allreduce(len(currents.dofs))) < room:
+                    self._started.append((rows, currents.start_reading(group, slice(0, count), dtype)))
                     room -= needed

@@ -12,7 +12,7 @@ from eegmeg_fenicsx.core.threads import in_threads
 from eegmeg_fenicsx.sensors.coils import Coils
 
 MU0_OVER_4PI = 1e-7
-_TILE = 256  # dipoles at once, so that they stay in the first-level cache
+_TILE = 288  # dipoles at once, so that they stay in the first-level cache
 
 
 def dipole_readings(coils: Coils, points: Floats, moments: Floats) -> Floats:
@@ -27,10 +27,10 @@ def dipole_readings(coils: Coils, points: Floats, moments: Floats) -> Floats:
     return readings.transpose(0, 2, 1)
 
 
-def coil_arrays(coils: Coils, which: slice) -> tuple[Floats, Floats, Ints]:
+def coil_arrays(coils: Coils, which: slice, dtype: type = np.float64) -> tuple[Floats, Floats, Ints]:
     """Return the first three arguments of `read_dipoles`."""
     normals = MU0_OVER_4PI * coils.weights[:, None] * coils.normals
-    return coils.points, normals, coils.offsets[which.start : which.stop + 1]
+    return coils.points.astype(dtype), normals.astype(dtype), coils.offsets[which.start : which.stop + 1]
 
 
 def by_thread(which: slice) -> list[slice]:
@@ -44,7 +44,7 @@ def read_dipoles(
 ) -> None:
     """Fill (coils, c, n) with the readings of the dipoles (c, 3, n) at points (3, n)."""
     # n·(q × R) = q·(R × n), so one sum over a coil serves every moment at a point.
-    lx, ly, lz = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    lx, ly, lz = np.empty(_TILE, out.dtype), np.empty(_TILE, out.dtype), np.empty(_TILE, out.dtype)
     for start in range(0, points.shape[1], _TILE):
         stop = min(start + _TILE, points.shape[1])
         x, y, z = points[0, start:stop], points[1, start:stop], points[2, start:stop]
@@ -57,7 +57,7 @@ def read_dipoles(
                 for i in range(len(x)):
                     rx, ry, rz = px - x[i], py - y[i], pz - z[i]
                     square = rx * rx + ry * ry + rz * rz
-                    scale = 1.0 / (square * np.sqrt(square))
+                    scale = out.dtype.type(1) / (square * np.sqrt(square))
                     lx[i] += scale * (ry * nz - rz * ny)
                     ly[i] += scale * (rz * nx - rx * nz)
                     lz[i] += scale * (rx * ny - ry * nx)

@@ -20,13 +20,13 @@ class CoilModes:
     """
 
     def __init__(self, comm: Comm, readings: Floats) -> None:
-        gram = summed(comm, readings.T @ readings)
+        gram = summed(comm, (readings.T @ readings).astype(np.float64))
         norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         # Ranks could find different signs.
         squares, axes = from_root(comm, lambda: np.linalg.eigh(gram / np.outer(norms, norms)))
         self.strengths, axes = np.sqrt(np.abs(squares[::-1])), axes[:, ::-1]
         self._to_coils = norms[:, None] * axes
-        _multiply_in_place((axes / norms[:, None]).T, readings.T)
+        _multiply_in_place((axes / norms[:, None]).T.astype(readings.dtype), readings.T)
 
     def to_coils(self, values: Floats) -> None:
         """Turn (modes, n) into (coils, n), in place."""

@@ -20,7 +20,7 @@ from eegmeg_fenicsx.head.geometry import Surface
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.sensors.coils import Coils
 
-_TILE = 252  # points at once; with a power of two, the coils' rows would collide in the cache
+_TILE = 288  # points at once; with a power of two, the coils' rows would collide in the cache
 _FAR = 10  # of its longest edges between a linear facet and all coils, from which one point is enough
 _CUBE = 0.005
 
@@ -46,16 +46,17 @@ def _integrate(at: Floats, normals: Floats, offsets: Ints, over: _Integral, out:
     """Add what the coils read of the basis functions to (dofs, coils), from `column` on."""
     corners, barycentric, moments, table, dofs = over
     rule, components, _ = table.shape
-    points, dipoles = np.zeros((3, _TILE)), np.zeros((components, 3, _TILE))
-    readings = np.empty((len(offsets) - 1, components, _TILE))
+    points, dipoles = np.zeros((3, _TILE), out.dtype), np.zeros((components, 3, _TILE), out.dtype)
+    readings = np.empty((len(offsets) - 1, components, _TILE), out.dtype)
     for start in range(0, len(dofs), _TILE // rule):
         stop = min(start + _TILE // rule, len(dofs))
         for i in range((stop - start) * rule):
             item = start + i // rule
             for axis in range(3):
-                points[axis, i] = 0.0
+                place = 0.0
                 for corner in range(corners.shape[1]):
-                    points[axis, i] += barycentric[i % rule, corner] * corners[item, corner, axis]
+                    place += barycentric[i % rule, corner] * corners[item, corner, axis]
+                points[axis, i] = place
                 for c in range(components):
                     dipoles[c, axis, i] = moments[item, c, axis]
         read_dipoles(at, normals, offsets, points, dipoles, readings)
@@ -67,14 +68,14 @@ def _spread(readings: Floats, table: Floats, dofs: Ints, out: Floats, column: in
     """Add (coils, c, n·q) readings of the dipoles to the (dofs, coils) readings of the basis functions."""
     points, components, functions = table.shape
     coils = len(readings)
-    reading = np.empty(coils)
+    reading = np.empty(coils, out.dtype)
     for item in range(len(dofs)):
         for q in range(points):
             for c in range(components):
                 for coil in range(coils):
                     reading[coil] = readings[coil, c, item * points + q]
                 for d in range(functions):
-                    strength, row = table[q, c, d], out[dofs[item, d], column:]
+                    strength, row = out.dtype.type(table[q, c, d]), out[dofs[item, d], column:]
                     for coil in range(coils):
                         row[coil] += strength * reading[coil]
 
@@ -107,16 +108,18 @@ class VolumeCurrents:
         """Return (local dofs, coils) for this rank's cells. Local."""
         return self.padded(self.start_reading(coils, which)())
 
-    def start_reading(self, coils: Coils, which: slice) -> Callable[[], Floats]:
+    def start_reading(self, coils: Coils, which: slice, dtype: type = np.float64) -> Callable[[], Floats]:
         """Integrate in other threads, and return what waits for the (`dofs`, coils) readings. Local."""
-        out = np.zeros((len(self.dofs), which.stop - which.start))
+        out = np.zeros((len(self.dofs), which.stop - which.start), dtype)
+        at, normals, offsets = coil_arrays(coils, which, dtype)
 
         # One long call for each thread, since PETSc keeps the interpreter's lock while it works.
         def integrate(part: slice) -> None:
+            own = offsets[part.start - which.start : part.stop - which.start + 1]
             for integral in self._integrals:
-                _integrate(*coil_arrays(coils, part), integral, out, part.start - which.start)
+                _integrate(at, normals, own, integral, out, part.start - which.start)
 
-        integrate(slice(which.start, which.start))  # loads the kernel, which needs that lock too
+        _integrate(at, normals, offsets[:1], self._integrals[-1], out, 0)  # loading needs that lock too
         wait = in_background(integrate, by_thread(which))
 
         def finished() -> Floats:
@@ -127,7 +130,7 @@ class VolumeCurrents:
 
     def padded(self, readings: Floats) -> Floats:
         """Turn (`dofs`, k) into (local dofs, k)."""
-        out = np.zeros((local_size(self._space), readings.shape[1]))
+        out = np.zeros((local_size(self._space), readings.shape[1]), readings.dtype)
 
         def fill(part: slice) -> None:
             out[self.dofs[part]] = readings[part]
@@ -169,7 +172,7 @@ def _are_far(corners: Floats, coil_points: Floats) -> Bools:
     edges = corners - corners[:, [1, 2, 0]]
     cubes = np.rint(corners.mean(axis=1) / _CUBE)
     _, first, cube_of = np.unique(cubes @ [2.0**32, 2.0**16, 1], return_index=True, return_inverse=True)
-    distances = KDTree(coil_points).query(_CUBE * cubes[first])[0][cube_of]
+    distances = KDTree(coil_points).query(_CUBE * cubes[first], eps=0.05)[0][cube_of]
     return distances > _CUBE + _FAR * np.sqrt(np.vecdot(edges, edges).max(axis=1))
 
 

@@ -17,7 +17,7 @@ def balance(comm: Comm, rhs: Floats, mean: Floats, unknowns: int) -> tuple[Float
     totals, squares = summed(comm, _sums(rhs))
     if not np.isfinite(squares).all():
         raise ValueError("A sensor's reading or a source's load is not finite.")
-    norms, out = np.sqrt(squares), np.empty((unknowns, rhs.shape[1]))
+    norms, out = np.sqrt(squares), np.empty((unknowns, rhs.shape[1]), rhs.dtype)
     _subtract(rhs, mean, totals, 1 / np.where(norms > 0, norms, 1), out)
     out[len(rhs) :] = 0
     return out, norms
@@ -28,8 +28,9 @@ def _sums(rhs: Floats) -> Floats:
     sums = np.zeros((2, rhs.shape[1]))
     for i in range(len(rhs)):
         for k in range(rhs.shape[1]):
-            sums[0, k] += rhs[i, k]
-            sums[1, k] += rhs[i, k] * rhs[i, k]
+            value = np.float64(rhs[i, k])
+            sums[0, k] += value
+            sums[1, k] += value * value
     return sums
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.memory import free_bytes_over
 from eegmeg_fenicsx.core.progress import log
@@ -56,6 +58,12 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
     if copied:
         return SensorSplit(matrix, partial(make, whole_hierarchy(hierarchy), options))
     return make(hierarchy, options)
+
+
+def precision_of_loads(unknowns: int, options: Options) -> type[np.floating]:
+    """Return single precision if the solver for many sensors will round their right-hand sides to it."""
+    is_ours = not any(name.lstrip("-").startswith(("ksp_", "pc_type")) for name in options)
+    return np.float32 if is_ours and unknowns > _CHEAP_UNKNOWNS else np.float64
 
 
 def _for_large_system(hierarchy: Hierarchy, options: Options) -> Solver:

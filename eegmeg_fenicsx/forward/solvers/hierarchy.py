@@ -1,5 +1,7 @@
 """The levels of multigrid, as PETSc's GAMG builds them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from eegmeg_fenicsx.core.arrays import Ints
@@ -47,7 +49,7 @@ def coarsen(matrix: PETSc.Mat, hints: Hints, options: Options) -> Hierarchy:
     gamg.setOperators(matrix if from_linear is None else matrix.ptap(from_linear))
     gamg.setType("gamg")
     given = {name: value for name, value in options.items() if not name.startswith("ksp_")}
-    with options_for(gamg, {**_GAMG, **_IDLE, **given}):
+    with options_for(gamg, {**_GAMG, **_IDLE, **given}), _in_two_products(matrix):
         gamg.setFromOptions()
         gamg.setUp()
     levels = range(gamg.getMGLevels() - 1, -1, -1)
@@ -57,3 +59,17 @@ def coarsen(matrix: PETSc.Mat, hints: Hints, options: Options) -> Hierarchy:
     if from_linear is not None:
         matrices, prolongations = [matrix, *matrices], [from_linear, *prolongations]
     return Hierarchy(matrices, prolongations, hints.stiff, from_linear is not None)
+
+
+@contextmanager
+def _in_two_products(matrix: PETSc.Mat) -> Iterator[None]:
+    """Have one rank form PᵀAP as several do, which takes half the time. This option knows no prefix."""
+    database, name = PETSc.Options(), "matptap_via"
+    if matrix.comm.size > 1 or name in database:
+        yield
+        return
+    database[name] = "rap"
+    try:
+        yield
+    finally:
+        del database[name]

@@ -43,7 +43,7 @@ def as_tissues(volume: LabelVolume, given: Mapping[int, str] | None = None) -> L
     """
     # Two thirds of a FreeSurfer volume are air, which need not be looked at again and again.
     box = _filled_box(volume.labels)
-    numbers, counts = np.unique(volume.labels[box], return_counts=True)
+    numbers, counts = _counted(volume.labels[box])
     millilitres = dict(zip(numbers.tolist(), 1e6 * volume.voxel_volume * counts, strict=True))
     names = {**volume.names, **(given or {})}
     unnamed = {number: size for number, size in millilitres.items() if number and number not in names}
@@ -92,6 +92,14 @@ def renumbered(values: Ints, tags: Mapping[int, int]) -> Ints:
         if tag:
             np.copyto(result, tag, where=values == number)
     return result
+
+
+def _counted(labels: Ints) -> tuple[Ints, Ints]:
+    """Return the numbers that occur, and how often. Their runs are much fewer to sort than the voxels."""
+    flat = labels.ravel("K")
+    starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])
+    numbers, runs = np.unique(flat[starts], return_inverse=True)
+    return numbers, np.bincount(runs, np.diff(starts, append=len(flat))).astype(np.int64)
 
 
 def _filled_box(labels: Ints) -> tuple[slice, ...]:
