@@ -26,6 +26,12 @@ LEAST_QUALITY = 0.25
 # q₀ over the least quality. Cells resist before they reach the bound, so nodes slide along it.
 _BARRIER = 0.95
 _ZERO = (0.0, 0.0, 0.0)
+# A node's cells are worked on side by side in a "star", which has a run of this length for each quantity.
+_RUN, _LANES = 48, 4
+# Where the runs start: the three edges from the node; 6·volume and Σ edges², each with its gradient; ∇q/q;
+# the least quality and the stiffness; and the factors of the force, the Hessian and its diagonal.
+_A, _B, _C, _BASE, _PULL, _GROWTH = range(0, 18 * _RUN, 3 * _RUN)
+_VOLUME, _SQUARES, _LEAST, _STIFF, _FORCE, _CURVE, _DIAGONAL, _STAR = range(18 * _RUN, 26 * _RUN, _RUN)
 
 
 class Energy(NamedTuple):
@@ -77,14 +83,23 @@ def _plus_outer(matrix: Matrix, factor: float, v: Vector) -> Matrix:
     )
 
 
+@inner()
+def _get(star: Floats, at: int) -> Vector:
+    return star[at], star[at + _RUN], star[at + 2 * _RUN]
+
+
+@inner()
+def _put(star: Floats, at: int, vector: Vector) -> None:
+    star[at], star[at + _RUN], star[at + 2 * _RUN] = vector
+
+
 @compiled(error_model="numpy")
 def _sweep(
     lattice: Lattice, image: Image, energy: Energy, tissues: Ints, strides: Floats, first: int, last: int
 ) -> None:
     points, cells, neighbours, starts, corners, edges, _ = lattice
     favour, tensions, priorities, stiffness, least_quality = energy
-    # For each cell of a node: 6·volume and its gradient, Σ edges² and its gradient, and the least quality.
-    star = np.empty((48, 9))
+    star = np.ones(_STAR)
     for node in range(first, last):
         begin, count = starts[node], starts[node + 1] - starts[node]
         lowest, highest = 1 << 16, 0
@@ -94,30 +109,27 @@ def _sweep(
         if highest == 0:
             continue
         here, edge, stride = row(points, node), float(edges[node]), strides[edges[node]]
+        for place in range(count):
+            cell, own = np.uint64(corners[begin + place] // 4), corners[begin + place] % 4
+            _put(star, _A + place, minus(row(points, cells[cell, OPPOSITE[own, 0]]), here))
+            _put(star, _B + place, minus(row(points, cells[cell, OPPOSITE[own, 1]]), here))
+            _put(star, _C + place, minus(row(points, cells[cell, OPPOSITE[own, 2]]), here))
+            star[_LEAST + place] = least_quality[tissues[cell]]
+            star[_STIFF + place] = stiffness[tissues[cell]] * edge * edge * edge
+        _weigh_cells(star, count)
+
         force, hessian, diagonal = _ZERO, (_ZERO, _ZERO, _ZERO), 0.0
         for place in range(count):
-            cell, own = corners[begin + place] // 4, corners[begin + place] % 4
+            growth = _get(star, _GROWTH + place)
+            force = plus(force, star[_FORCE + place], growth)
+            hessian = _plus_outer(hessian, star[_CURVE + place], growth)
+            diagonal += star[_DIAGONAL + place]
+
+            cell, own = np.uint64(corners[begin + place] // 4), corners[begin + place] % 4
             tissue = tissues[cell]
-            a = minus(row(points, cells[cell, OPPOSITE[own, 0]]), here)
-            b = minus(row(points, cells[cell, OPPOSITE[own, 1]]), here)
-            c = minus(row(points, cells[cell, OPPOSITE[own, 2]]), here)
-            base, pull = cross(minus(b, a), minus(c, a)), plus(plus(plus(_ZERO, -2.0, a), -2.0, b), -2.0, c)
-            volume, squares = -dot(base, a), _squares(a, b, c)
-            least = least_quality[tissue]
-            star[place, 0], star[place, 4], star[place, 8] = volume, squares, least
-            star[place, 1], star[place, 2], star[place, 3] = base
-            star[place, 5], star[place, 6], star[place, 7] = pull
-
-            quality, per_squares = _quality(volume, squares), 1 / squares
-            nearness = 1 / (quality - _BARRIER * least)
-            growth = plus(plus(_ZERO, 1 / volume, base), -1.5 * per_squares, pull)  # ∇q/q
-            weight = stiffness[tissue] * edge * edge * edge * quality * nearness * nearness
-            force = plus(force, weight, growth)
-            hessian = _plus_outer(hessian, 2 * weight * quality * nearness, growth)
-            diagonal += 9 * weight * per_squares
-
             if tissue == lowest:  # each side is seen from its higher tissue
                 continue
+            a, b, c = _get(star, _A + place), _get(star, _B + place), _get(star, _C + place)
             for turn in range(3):
                 a, b, c = b, c, a
                 beyond = tissues[neighbours[cell, OPPOSITE[own, turn]]]
@@ -147,11 +159,31 @@ def _sweep(
             step = plus(_ZERO, 0.5, step)
 
 
-@compiled(inline="always")
+@inner(error_model="numpy")
+def _weigh_cells(star: Floats, count: int) -> None:
+    """Work out the stiffness's terms. The loop has no branch, and fills whole vector registers."""
+    for place in range(min((count + _LANES - 1) // _LANES * _LANES, _RUN)):
+        a, b, c = _get(star, _A + place), _get(star, _B + place), _get(star, _C + place)
+        base, pull = cross(minus(b, a), minus(c, a)), plus(plus(plus(_ZERO, -2.0, a), -2.0, b), -2.0, c)
+        volume, squares = -dot(base, a), _squares(a, b, c)
+        quality, per_squares = _quality(volume, squares), 1 / squares
+        nearness = 1 / (quality - _BARRIER * star[_LEAST + place])
+        weight = star[_STIFF + place] * quality * nearness * nearness
+        _put(star, _BASE + place, base)
+        _put(star, _PULL + place, pull)
+        _put(star, _GROWTH + place, plus(plus(_ZERO, 1 / volume, base), -1.5 * per_squares, pull))
+        star[_VOLUME + place], star[_SQUARES + place], star[_FORCE + place] = volume, squares, weight
+        star[_CURVE + place], star[_DIAGONAL + place] = (
+            2 * weight * quality * nearness,
+            9 * weight * per_squares,
+        )
+
+
+@inner(error_model="numpy")
 def _keeps_quality(star: Floats, count: int, step: Vector) -> bool:
+    kept = 0
     for place in range(count):
-        volume = star[place, 0] + dot((star[place, 1], star[place, 2], star[place, 3]), step)
-        squares = star[place, 4] + dot((star[place, 5], star[place, 6], star[place, 7]), step)
-        if not _quality(volume, squares + 3 * dot(step, step)) >= star[place, 8]:
-            return False
-    return True
+        volume = star[_VOLUME + place] + dot(_get(star, _BASE + place), step)
+        squares = star[_SQUARES + place] + dot(_get(star, _PULL + place), step)
+        kept += _quality(volume, squares + 3 * dot(step, step)) >= star[_LEAST + place]
+    return kept == count

@@ -10,7 +10,8 @@ type Vector = tuple[float, float, float]
 
 @inner()
 def row(points: Floats, index: int) -> Vector:
-    return points[index, 0], points[index, 1], points[index, 2]
+    at = np.uint64(index)  # unsigned, so never from the end
+    return points[at, 0], points[at, 1], points[at, 2]
 
 
 @inner()
