@@ -24,13 +24,16 @@ def in_threads[T, R](work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 def in_background[T](work: Callable[[T], object], items: Sequence[T]) -> Callable[[], object]:
-    """Start `in_threads`, and return what waits for its end. With one core, that does the work."""
+    """Start the work on the other cores. Return what joins in, and waits for its end."""
     if threads_per_rank() == 1:
         return lambda: list(map(work, items))
-    pool = ThreadPoolExecutor(threads_per_rank())  # its own, so that `in_threads` need not queue behind it
-    results = pool.map(work, items)
+    pool = ThreadPoolExecutor(
+        threads_per_rank() - 1
+    )  # its own, so that `in_threads` need not queue behind it
+    jobs = [pool.submit(work, item) for item in items]
     pool.shutdown(wait=False)
-    return lambda: list(results)
+    pairs = list(zip(jobs, items, strict=True))
+    return lambda: [work(item) if job.cancel() else job.result() for job, item in reversed(pairs)]
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from eegmeg_fenicsx.sensors.coils import Coils
 
 _TILE = 288  # points at once; with a power of two, the coils' rows would collide in the cache
 _FAR = 10  # of its longest edges between a linear facet and all coils, from which one point is enough
-_CUBE = 0.005
+_CUBE = 0.008
 
 
 class _Integral(NamedTuple):
@@ -172,7 +172,7 @@ def _are_far(corners: Floats, coil_points: Floats) -> Bools:
     edges = corners - corners[:, [1, 2, 0]]
     cubes = np.rint(corners.mean(axis=1) / _CUBE)
     _, first, cube_of = np.unique(cubes @ [2.0**32, 2.0**16, 1], return_index=True, return_inverse=True)
-    distances = KDTree(coil_points).query(_CUBE * cubes[first], eps=0.05)[0][cube_of]
+    distances = KDTree(coil_points).query(_CUBE * cubes[first])[0][cube_of]
     return distances > _CUBE + _FAR * np.sqrt(np.vecdot(edges, edges).max(axis=1))
 
 

@@ -5,6 +5,9 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.core.parallel import Comm, summed
+from eegmeg_fenicsx.core.threads import in_threads
+
+_ROWS_AT_ONCE = 2**14
 
 
 def balance(comm: Comm, rhs: Floats, mean: Floats, unknowns: int) -> tuple[Floats, Floats]:
@@ -14,11 +17,15 @@ def balance(comm: Comm, rhs: Floats, mean: Floats, unknowns: int) -> tuple[Float
     Columns of equal norm converge to equal relative accuracy, whatever their units.
     """
     rhs = np.ascontiguousarray(rhs)
-    totals, squares = summed(comm, _sums(rhs))
+    parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(rhs), _ROWS_AT_ONCE)]
+    totals, squares = summed(
+        comm, sum(in_threads(lambda part: _sums(rhs[part]), parts), np.zeros((2, rhs.shape[1])))
+    )
     if not np.isfinite(squares).all():
         raise ValueError("A sensor's reading or a source's load is not finite.")
     norms, out = np.sqrt(squares), np.empty((unknowns, rhs.shape[1]), rhs.dtype)
-    _subtract(rhs, mean, totals, 1 / np.where(norms > 0, norms, 1), out)
+    scales = 1 / np.where(norms > 0, norms, 1)
+    in_threads(lambda part: _subtract(rhs[part], mean[part], totals, scales, out[part]), parts)
     out[len(rhs) :] = 0
     return out, norms
 

@@ -34,20 +34,11 @@ class LocalRows:
     """A sparse matrix whose columns are rows of a panel on this rank. Nothing here communicates."""
 
     def __init__(self, matrix: csr_array, dtype: DTypeLike, order: Ints | None = None) -> None:
-        # Rows are stored in the order of their use, so that the entries are read as one stream.
-        order, matrix = (np.arange(matrix.shape[0]), matrix) if order is None else (order, matrix[order])
-        # Entries are taken in pairs, so a row of odd length gets a zero.
-        odd = np.diff(matrix.indptr) % 2
-        ends, indices = matrix.indptr[1:][odd == 1], matrix.indices.astype(np.int32, copy=False)
-        self._order, self._starts = (
-            order.astype(np.int32),
-            (matrix.indptr + np.r_[0, odd.cumsum()]).astype(np.int32),
-        )
-        given = np.ones(self._starts[-1], bool)
-        given[added := ends + np.arange(len(ends))] = False
-        self._indices, self._data = np.zeros(len(given) + _AHEAD, np.int32), np.zeros(len(given), dtype)
-        self._indices[: len(given)][given], self._data[given] = indices, matrix.data
-        self._indices[added] = indices[ends - 1]
+        order = np.arange(matrix.shape[0]) if order is None else order
+        given = (part.astype(np.int32, copy=False) for part in (order, matrix.indptr, matrix.indices))
+        self._order, starts, indices = map(np.ascontiguousarray, given)
+        data = matrix.data.astype(dtype, copy=False)
+        self._starts, self._indices, self._data = _in_pairs(self._order, starts, indices, data)
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
         """Set out[i] = weights[i]·b[i] + (A·x)[i], row after row. With `out is x` this is Gauss–Seidel."""
@@ -125,6 +116,25 @@ class PanelMatrix:
 
 def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
     return PanelMatrix(matrix.comm.tompi4py(), to_rows(matrix), matrix.getOwnershipRangesColumn(), dtype)
+
+
+@compiled()
+def _in_pairs(order: Ints, starts: Ints, indices: Ints, data: Panel) -> tuple[Ints, Ints, Panel]:
+    """Store rows in the order of their use, so that they are read as one stream. Odd ones get a zero."""
+    places = np.zeros(len(order) + 1, np.int32)
+    for k in range(len(order)):
+        places[k + 1] = places[k] + (starts[order[k] + 1] - starts[order[k]] + 1) // 2 * 2
+    columns, values = np.zeros(places[-1] + _AHEAD, np.int32), np.zeros(places[-1], data.dtype)
+    for k in range(len(order)):
+        first, count = starts[order[k]], starts[order[k] + 1] - starts[order[k]]
+        for entry in range(count):
+            columns[places[k] + entry], values[places[k] + entry] = (
+                indices[first + entry],
+                data[first + entry],
+            )
+        if count % 2:
+            columns[places[k] + count] = indices[first + count - 1]
+    return places, columns, values
 
 
 @compiled()

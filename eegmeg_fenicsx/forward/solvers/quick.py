@@ -20,6 +20,7 @@ from eegmeg_fenicsx.forward.solvers.multigrid import VCycle, Workspace
 from eegmeg_fenicsx.forward.solvers.panels import WIDTH, Panel, PanelMatrix, panel_matrix, zero_panels
 
 _MOST_ITERATIONS = 60
+_RUN = 4096  # products that are summed in single precision
 
 
 class QuickSolver:
@@ -64,21 +65,22 @@ class _PanelCG:
         x, direction, (residual, correction, product, _) = self._x, self._direction, self._work[0]
         count = columns.shape[1]
         residual[:, :count], residual[:, count:], x[:], direction[:] = columns, 0, 0, 0
-        first = last = 0.0
+        first, last, length = 0.0, 0.0, np.float32(0)
         for _ in range(_MOST_ITERATIONS):
             self._cycle.apply_within(self._work)
             square = self._dot(residual, correction)
             first = first or square
             if 0 <= square <= tolerance**2 * first:
+                _add(x.ravel(), length, direction.ravel())
                 np.add(x[:, :count], correction[:, :count], out=columns)  # as `BlockSolver` does
                 return True
-            _turn(direction.ravel(), np.float32(square / last if last else 0), correction.ravel())
+            turn = np.float32(square / last if last else 0)
+            _step_and_turn(x.ravel(), length, direction.ravel(), turn, correction.ravel())
             self._matrix.multiply(direction, product)
             curvature, last = self._dot(direction, product), square
             if not (square > 0 and curvature > 0):
                 break
             length = np.float32(square / curvature)
-            _add(x.ravel(), length, direction.ravel())
             _add(residual.ravel(), -length, product.ravel())
         return False
 
@@ -90,15 +92,22 @@ class _PanelCG:
 @compiled(fastmath={"reassoc", "contract"})
 def _dot(a: Panel, b: Panel) -> float:
     total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
+    for start in range(0, len(a), _RUN):
+        run, first, second = np.float32(0), a[start : start + _RUN], b[start : start + _RUN]
+        for i in range(len(first)):
+            run += first[i] * second[i]
+        total += run
     return total
 
 
 @compiled()
-def _turn(direction: Panel, factor: np.float32, correction: Panel) -> None:
+def _step_and_turn(
+    x: Panel, length: np.float32, direction: Panel, turn: np.float32, correction: Panel
+) -> None:
+    """The last step is taken only now, since the direction must be read anyway."""
     for i in range(len(direction)):
-        direction[i] = correction[i] + factor * direction[i]
+        x[i] += length * direction[i]
+        direction[i] = correction[i] + turn * direction[i]
 
 
 @compiled()
