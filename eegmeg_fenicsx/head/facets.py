@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import Comm, concatenated
-from eegmeg_fenicsx.core.runtime import threads_per_rank
+from eegmeg_fenicsx.head.adjacency import Adjacency
 from eegmeg_fenicsx.head.geometry import Surface
 
 # Facet i of a tetrahedron lies opposite its vertex i.
@@ -29,6 +29,11 @@ class Facets:
     def where(self, mask: Bools | Ints) -> "Facets":
         return Facets(self.cells[mask], self.sides[mask], self.inside[mask], self.outside[mask])
 
+    def numbers(self, mesh: dolfinx.mesh.Mesh) -> Ints:
+        """Return their numbers among the mesh's local facets. Collective."""
+        mesh.topology.create_entities(2)
+        return mesh.topology.connectivity(3, 2).array.reshape(-1, 4)[self.cells, self.sides]
+
     def triangles(self, points: Floats, cells: Ints) -> Ints:
         """Each facet's three local vertices, in the order that faces out of its cell."""
         triangles = cells[self.cells[:, None], FACET_VERTICES[self.sides]]
@@ -38,21 +43,9 @@ class Facets:
         return np.where(inward[:, None], triangles[:, ::-1], triangles)
 
 
-def cell_facets(mesh: dolfinx.mesh.Mesh) -> Ints:
-    """Return the four facets of each of this rank's cells."""
-    mesh.topology.create_entities(2, threads_per_rank() if threads_per_rank() > 1 else 0)
-    return mesh.topology.connectivity(3, 2).array.reshape(-1, 4)[: mesh.topology.index_map(3).size_local]
-
-
-def find_interfaces(mesh: dolfinx.mesh.Mesh, tissues: Ints) -> Facets:
-    """Find the sides of cells with another tissue, or air, beyond. Ghost cells are not needed."""
-    facets = cell_facets(mesh)
-    both_sides = dolfinx.la.vector(mesh.topology.index_map(2), dtype=np.float64)
-    for side in facets.T:
-        both_sides.array[:] += np.bincount(side, tissues + 1, len(both_sides.array))
-    both_sides.scatter_reverse(dolfinx.la.InsertMode.add)
-    both_sides.scatter_forward()
-    beyond = both_sides.array.astype(np.int32)[facets] - tissues[:, None] - 2
+def find_interfaces(adjacency: Adjacency, tissues: Ints) -> Facets:
+    """Find the sides of cells with another tissue, or air, beyond."""
+    beyond = adjacency.beyond(tissues, AIR)
     cells, sides = np.nonzero(beyond != tissues[:, None])
     return Facets(cells, sides, tissues[cells], beyond[cells, sides])
 

@@ -13,6 +13,7 @@ from eegmeg_fenicsx.anatomy.origin import Origin
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.compat import HoldsMesh
 from eegmeg_fenicsx.core.parallel import Comm, concatenated, summed
+from eegmeg_fenicsx.head.adjacency import Adjacency
 from eegmeg_fenicsx.head.conductivity import Conductivity, cell_conductivities, cellwise_function
 from eegmeg_fenicsx.head.facets import AIR, Facets, find_interfaces, gather_surface, outer_triangles
 from eegmeg_fenicsx.head.geometry import Surface, TetMesh, require_metres
@@ -102,9 +103,14 @@ class HeadModel(HoldsMesh):
         return tag
 
     @cached_property
+    def adjacency(self) -> Adjacency:
+        """How this rank's cells adjoin each other and the other ranks'. Collective on first use."""
+        return Adjacency(self.comm, self.cells, self.point_numbers)
+
+    @cached_property
     def interfaces(self) -> Facets:
         """The sides of this rank's cells that face another tissue or air. Collective on first use."""
-        return find_interfaces(self.mesh, self._tissue_places())
+        return find_interfaces(self.adjacency, self._tissue_places())
 
     @property
     def scalp(self) -> Surface:

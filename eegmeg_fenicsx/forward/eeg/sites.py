@@ -8,7 +8,7 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats
 from eegmeg_fenicsx.core.parallel import collectively, summed
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.eeg.contact import Contact, cut_rings
-from eegmeg_fenicsx.head.facets import FACET_VERTICES, cell_facets
+from eegmeg_fenicsx.head.facets import FACET_VERTICES
 from eegmeg_fenicsx.head.model import HeadModel
 from eegmeg_fenicsx.head.proximity import nearest_points
 from eegmeg_fenicsx.sensors.electrodes import Electrodes
@@ -47,10 +47,9 @@ class ElectrodeSites:
 
         corners = head.points[head.cells[self.facets.cells[:, None], FACET_VERTICES[self.facets.sides]]]
         parts = [cut_rings(corners, self.centres, inner, outer)]
-        facet_numbers = cell_facets(head.mesh)[self.facets.cells, self.facets.sides]
         for number, patch in enumerate(patches):
             if patch:
-                which = np.flatnonzero(np.isin(facet_numbers, patch[0].find(patch[1])))
+                which = np.flatnonzero(np.isin(self.facets.numbers(head.mesh), patch[0].find(patch[1])))
                 parts.append(Contact(corners[which], which, np.full(len(which), number), np.ones(len(which))))
         self.contact = Contact.join(parts)
         areas = np.bincount(self.contact.electrodes, self.contact.areas(), len(given))

@@ -10,7 +10,6 @@ from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.core.parallel import exchange
 from eegmeg_fenicsx.forward.assembly import global_dofs
-from eegmeg_fenicsx.head.facets import cell_facets
 from eegmeg_fenicsx.head.model import HeadModel
 
 # A dipole and its quadrupole have nine moments, and it takes ten cells to set them. Fewer are a speck.
@@ -66,14 +65,13 @@ def _source_cells(head: HeadModel) -> tuple[SourceCells, Bools]:
 
 
 def _gathered(head: HeadModel) -> SourceCells:
-    own, topology = head.source_cells(), head.mesh.topology
+    own = head.source_cells()
     corners, centroids, widths = _shapes(np.array(head.points), head.cells[own], np.array(head.point_numbers))
-    facets = cell_facets(head.mesh)[own].ravel()
-    facets = topology.index_map(2).local_to_global(facets).reshape(-1, 4)
     constants = dolfinx.fem.functionspace(head.mesh, ("DG", 0))
-    indices = global_dofs(constants)[constants.dofmap.list[own, 0]]
+    every = global_dofs(constants)[constants.dofmap.list[: len(head.cells), 0]]
+    indices, beyond = every[own], head.adjacency.beyond(every, -1)[own]
     numbers, reach = head.cell_numbers[own].astype(np.int64), _REACH * widths
-    columns: list[np.ndarray] = [corners, centroids, reach, numbers, indices, facets, head.cell_tissues[own]]
+    columns: list[np.ndarray] = [corners, centroids, reach, numbers, indices, beyond, head.cell_tissues[own]]
     if head.comm.size > 1:
         low = (centroids - reach[:, None]).min(axis=0, initial=np.inf)
         high = (centroids + reach[:, None]).max(axis=0, initial=-np.inf)
@@ -83,18 +81,12 @@ def _gathered(head: HeadModel) -> SourceCells:
         ranks, sent = np.nonzero(wanted)
         received = exchange(head.comm, ranks, *(column[sent] for column in columns))
         columns = [np.concatenate(pair) for pair in zip(columns, received, strict=True)]
-    corners, centroids, reach, numbers, indices, facets, tissues = columns
-    neighbours = _pair(facets, tissues, topology.index_map(2).size_global)
+    corners, centroids, reach, numbers, indices, beyond, tissues = columns
+    places = np.full(head.cell_count + 1, -1, np.int32)  # the last one stands for no cell
+    places[indices] = np.arange(len(indices))
+    neighbours = places[beyond]
+    neighbours[tissues[neighbours] != tissues[:, None]] = -1
     return SourceCells(own, corners, centroids, reach, numbers, indices, neighbours)
-
-
-def _pair(facets: Ints, tissues: Ints, count: int) -> Ints:
-    """Return the cell of the same tissue beyond each side, or −1."""
-    numbers = np.arange(len(facets), dtype=np.int32)[:, None]
-    # The two cells of a facet add up to its total, so each finds the other by subtracting itself.
-    totals = np.bincount(facets.ravel(), np.repeat(numbers + 1.0, 4), count).astype(np.int32)
-    beyond = totals[facets] - numbers - 2
-    return np.where(tissues[beyond] == tissues[:, None], beyond, np.int32(-1))
 
 
 @compiled()

@@ -12,13 +12,11 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
+from eegmeg_fenicsx.head.adjacency import connect, parts
 from eegmeg_fenicsx.head.meshing.lattice.grading import LARGEST_CUBE
 
-# The corners of the side opposite each corner of a positive cell, in the order that faces that corner.
-OPPOSITE = np.array([[1, 3, 2], [0, 2, 3], [0, 3, 1], [0, 1, 2]])
 _BLOCK = 2 * LARGEST_CUBE
 _AROUND_FACE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
-_ITEMS_AT_ONCE = 1 << 15
 
 
 class Lattice(NamedTuple):
@@ -27,8 +25,7 @@ class Lattice(NamedTuple):
     Attributes:
         points: In units of the mesh size. Fitting moves them.
         cells: Four nodes each.
-        neighbours: The cell opposite each corner, or the cell itself on the box's surface.
-        starts, corners: `corners[starts[n] : starts[n + 1]]` lists 4·cell + corner for the cells of node n.
+        neighbours, starts, corners: As `connect` returns them.
         edges: The edge of the smallest cube at each node.
         slabs: Where the nodes of each layer of blocks start. Only adjacent layers share cells.
     """
@@ -49,19 +46,9 @@ def filled(cube_edges: Ints) -> Lattice:
     cells = np.concatenate(
         in_threads(lambda part: _fill(cubes[part], cube_edges, numbers), parts(len(cubes)))
     )
-    starts, corners = _cells_of_nodes(cells, len(places))
-    neighbours = np.empty_like(cells)
-    in_threads(
-        lambda part: _find_neighbours(cells, starts, corners, part.start, part.stop, neighbours),
-        parts(len(places)),
-    )
+    neighbours, starts, corners = connect(cells, len(places))
     slabs = np.searchsorted(places[:, 0] // _BLOCK, np.arange(len(numbers) // _BLOCK + 2))
     return Lattice(places / 2, cells, neighbours, starts, corners, edges, slabs)
-
-
-def parts(count: int) -> list[slice]:
-    """Split work into pieces that do not depend on the number of threads."""
-    return [slice(start, min(start + _ITEMS_AT_ONCE, count)) for start in range(0, count, _ITEMS_AT_ONCE)]
 
 
 def _cubes(cube_edges: Ints) -> Ints:
@@ -151,42 +138,3 @@ def _fill(cubes: Ints, cube_edges: Ints, numbers: Ints) -> Ints:
                         count = _add(cells, count, sign, centre, apex, a, middle)
                     count = _add(cells, count, sign, centre, apex, middle if middle >= 0 else a, b)
     return cells[:count].copy()
-
-
-@compiled()
-def _cells_of_nodes(cells: Ints, count: int) -> tuple[Ints, Ints]:
-    nodes, starts = cells.ravel(), np.zeros(count + 2, np.int64)
-    for node in nodes:
-        starts[node + 2] += 1
-    for place in range(count):
-        starts[place + 2] += starts[place + 1]
-    corners = np.empty(len(nodes), np.uint32)
-    for corner, node in enumerate(nodes):
-        corners[starts[node + 1]] = corner
-        starts[node + 1] += 1
-    return starts[:-1], corners
-
-
-@compiled()
-def _find_neighbours(cells: Ints, starts: Ints, corners: Ints, first: int, last: int, found: Ints) -> None:
-    """Pair the sides whose lowest node lies in a range."""
-    most = 3 * 48  # a node has 48 cells at most
-    keys, sides = np.empty(most, np.int64), np.empty(most, np.int64)
-    for node in range(first, last):
-        unpaired = 0
-        for entry in range(starts[node], starts[node + 1]):
-            cell, own = corners[entry] // 4, corners[entry] % 4
-            for turn in range(3):
-                a, b = cells[cell, OPPOSITE[own, turn - 1]], cells[cell, OPPOSITE[own, turn - 2]]
-                if min(a, b) < node:
-                    continue
-                key, side, place = (np.int64(min(a, b)) << 32) + max(a, b), OPPOSITE[own, turn], 0
-                while place < unpaired and keys[place] != key:
-                    place += 1
-                if place < unpaired:
-                    found[cell, side], found[sides[place] // 4, sides[place] % 4] = sides[place] // 4, cell
-                    unpaired -= 1
-                    keys[place], sides[place] = keys[unpaired], sides[unpaired]
-                else:
-                    keys[place], sides[place], found[cell, side] = key, 4 * cell + side, cell
-                    unpaired += 1

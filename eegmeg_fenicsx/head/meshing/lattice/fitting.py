@@ -14,7 +14,8 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
-from eegmeg_fenicsx.head.meshing.lattice.cells import OPPOSITE, Lattice
+from eegmeg_fenicsx.head.adjacency import OPPOSITE
+from eegmeg_fenicsx.head.meshing.lattice.cells import Lattice
 from eegmeg_fenicsx.head.meshing.lattice.vectors import Vector, cross, dot, length, minus, plus, row, solve
 from eegmeg_fenicsx.head.meshing.lattice.voxels import Image, excess
 

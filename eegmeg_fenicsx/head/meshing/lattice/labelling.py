@@ -5,7 +5,8 @@ import numpy as np
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.kernels import compiled, inner
 from eegmeg_fenicsx.core.threads import in_threads
-from eegmeg_fenicsx.head.meshing.lattice.cells import OPPOSITE, Lattice, parts
+from eegmeg_fenicsx.head.adjacency import OPPOSITE, parts
+from eegmeg_fenicsx.head.meshing.lattice.cells import Lattice
 from eegmeg_fenicsx.head.meshing.lattice.fitting import Energy
 from eegmeg_fenicsx.head.meshing.lattice.vectors import Vector, cell_volume, cross, length, minus, plus, row
 from eegmeg_fenicsx.head.meshing.lattice.voxels import (
