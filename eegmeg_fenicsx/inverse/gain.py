@@ -8,7 +8,7 @@ import numpy as np
 
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.backend import MPI, PETSc
-from eegmeg_fenicsx.core.parallel import Comm, create_vec, summed
+from eegmeg_fenicsx.core.parallel import Comm, concatenated, create_vec, summed
 from eegmeg_fenicsx.core.threads import in_parts
 
 
@@ -51,7 +51,7 @@ class WhitenedGain:
 
     def joined(self, local: np.ndarray) -> np.ndarray:
         """Join the ranks' arrays along their first axis."""
-        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))
+        return concatenated(self.comm, local)
 
     def mine(self, locations: Ints) -> Bools:
         """Say which of these locations this rank holds. Not collective."""

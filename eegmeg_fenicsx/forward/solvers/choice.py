@@ -24,7 +24,8 @@ from eegmeg_fenicsx.forward.solvers.sensor_split import SensorSplit, whole_hiera
 
 _DIRECT_UNKNOWNS = 40_000
 _BYTES_PER_FACTOR_ENTRY, _FACTOR_ENTRIES = 12, 10  # there are about 10·N^(4/3) entries
-_COPIED_ENTRIES = 1_500_000  # of a matrix that each rank may hold whole
+# Of a matrix that each rank may hold whole: on any number of ranks, or in all copies together.
+_COPIED_ENTRIES, _ENTRIES_OF_ALL_COPIES = 1_500_000, 6_000_000
 _BYTES_PER_COPIED_ENTRY = 150
 # By degree, what moves a lead field by under a tenth of the elements' own error: see docs/performance.md.
 _SENSOR_TOLERANCE = {1: 2e-4, 2: 1e-3}
@@ -41,7 +42,8 @@ def choose_solver(matrix: PETSc.Mat, hints: Callable[[], Hints], options: Option
         return PlainSolver(matrix, {**_defaults_for(options, has_mumps), **options})
 
     room, entries = free_bytes_over(comm) / 2, matrix.getInfo()["nz_used"]
-    copied = 1 < comm.size <= sensors // WIDTH and entries <= _COPIED_ENTRIES
+    most = max(_COPIED_ENTRIES, _ENTRIES_OF_ALL_COPIES / comm.size)
+    copied = 1 < comm.size <= sensors // WIDTH and entries <= most
     copied = copied and comm.size * entries * _BYTES_PER_COPIED_ENTRY < room
     factor = (comm.size if copied else 1) * _BYTES_PER_FACTOR_ENTRY * _FACTOR_ENTRIES * unknowns ** (4 / 3)
     # Copies each repeat the factorization, and one shared MUMPS solves no faster on more ranks.

@@ -29,15 +29,16 @@ class SensorSplit:
         comm, cuts = self._comm, even_split(rhs.shape[1], self._comm.size)
         columns = np.diff(cuts)
         by_column, by_row = len(rhs) * columns, self._rows * columns[comm.rank]
-        mine = self._own_columns[: by_row.sum()].reshape(self._rows.sum(), columns[comm.rank])
+        own_rows, own_columns = self._own_rows.view(rhs.dtype), self._own_columns.view(rhs.dtype)
+        mine = own_columns[: by_row.sum()].reshape(self._rows.sum(), columns[comm.rank])
         parts = np.hsplit(rhs, cuts[1:-1])
-        pieces = np.split(self._own_rows[: rhs.size], len(rhs) * cuts[1:-1])
+        pieces = np.split(own_rows[: rhs.size], len(rhs) * cuts[1:-1])
         for part, piece in zip(parts, pieces, strict=True):
             piece.reshape(part.shape)[:] = part
-        comm.Alltoallv((self._own_rows, by_column), (mine, by_row))
+        comm.Alltoallv((own_rows, by_column), (mine, by_row))
         with collectively(comm, idle=True):
-            solution = np.ascontiguousarray(self._own.solve(mine)) if mine.size else mine
-        comm.Alltoallv((solution, by_row), (self._own_rows, by_column))
+            solution = np.ascontiguousarray(self._own.solve(mine), rhs.dtype) if mine.size else mine
+        comm.Alltoallv((solution, by_row), (own_rows, by_column))
         for part, piece in zip(parts, pieces, strict=True):
             part[:] = piece.reshape(part.shape)
         return rhs

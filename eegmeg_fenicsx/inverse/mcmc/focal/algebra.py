@@ -77,14 +77,17 @@ def copy(target: Floats, source: Floats, size: int) -> None:
 
 @light
 def log_product(values: Floats) -> float:
-    """Return Σ log, with one logarithm for each eight values. They must lie within 10^±38."""
-    total = 0.0
+    """Return Σ log, with few logarithms. The values must lie within 10^±38."""
+    total, waiting = 0.0, 1.0
     for first in range(0, len(values), 8):
         product = 1.0
         for i in range(first, min(first + 8, len(values))):
             product *= values[i]
-        total += np.log(product)
-    return total
+        if 1e-100 < product < 1e100 and 1e-200 < waiting < 1e200:
+            waiting *= product
+        else:
+            total, waiting = total + np.log(waiting), product
+    return total + np.log(waiting)
 
 
 @light

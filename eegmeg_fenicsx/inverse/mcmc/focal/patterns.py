@@ -162,7 +162,7 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
     # Slot `now` holds the system of the state, and the other that of a proposal.
     width, now, best = 2 * tables.fields.shape[1], 0, -np.inf
     seen, systems, rights = np.empty((5, directions)), np.empty((2, width, width)), np.empty((2, width))
-    rows, work = np.empty((width, directions)), np.empty((width, directions))
+    rows, work, filled = np.empty((width, directions)), np.empty((width, directions)), NOBODY
     place, regime, scale = state.places[member], state.regimes[member], 1.0
     theirs, prior = tables.errors[beside], _course_prior(tables, state, member, regime, 1.0)
     # The noise's own dipoles are not reported, so fewer tries will do.
@@ -189,8 +189,11 @@ def update_pattern(tables: Tables, state: State, member: int, rng: np.random.Gen
             continue
         value += _without_errors(sums, new_scale, tables.errors[new_place], theirs, seen)
         own = tables.sizes[new_place, 1]
-        fill_columns(tables, state.skull[1], new_place, rows[:own])
-        fill_columns(tables, state.skull[1], beside, rows[own : own + free])
+        if filled != new_place:
+            fill_columns(tables, state.skull[1], new_place, rows[:own])
+        if filled == NOBODY or tables.sizes[filled, 1] != own:
+            fill_columns(tables, state.skull[1], beside, rows[own : own + free])
+        filled = new_place
         value += weights_system(rows[: own + free], own, seen, work, systems[1 - now], rights[1 - now])
         if not attempt or counted(state, move, accepts(value - best + back, rng)):
             place, regime, scale, prior = new_place, new_regime, new_scale, new_prior
