@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from eegmeg_fenicsx.core.compat import reuse_freed_memory, use_small_pages
+from eegmeg_fenicsx.core.compat import do_without_xarray, reuse_freed_memory, use_small_pages
 
 _EXPECTED = (ValueError, OSError, MemoryError, RuntimeError, ImportError)
 _PATIENCE = 5.0  # seconds for the other ranks to meet the same error
@@ -20,6 +20,7 @@ def run(app: typer.Typer) -> NoReturn:
     gc.set_threshold(100_000)  # frequent passes over what the imports made cost a second
     use_small_pages()
     reuse_freed_memory()
+    do_without_xarray()
     # Python's own handler waits for compiled code and for other ranks. Output is atomic, so just stop.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)

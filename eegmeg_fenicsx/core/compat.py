@@ -138,6 +138,11 @@ def reuse_freed_memory() -> None:
                 mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
 
 
+def do_without_xarray() -> None:
+    """Keep arviz-stats from importing it and pandas, which takes half a second. For our processes only."""
+    sys.modules.setdefault("xarray", None)  # type: ignore[arg-type]
+
+
 def replace_numba_store(kernel: Any, store: Any) -> None:
     """Make a kernel keep its code in `store`, or nowhere if Numba no longer lets us."""
     if hasattr(getattr(kernel, "_cache", None), "_cache_file"):

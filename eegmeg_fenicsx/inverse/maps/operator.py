@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.parallel import Comm, concatenated
+from eegmeg_fenicsx.core.threads import in_parts
 
 _VALUES_AT_ONCE = 2**21
 
@@ -27,11 +28,16 @@ class Operator:
         """Return each location's norm at each time, for (channels, times)."""
         count, components, channels = self.filters.shape
         sizes = np.empty((count, data.shape[1]), np.float32)
-        step = max(_VALUES_AT_ONCE // max(count * components, 1), 1)
-        for first in range(0, data.shape[1], step):
-            part = data[:, first : first + step]
-            currents = (self.filters.reshape(-1, channels) @ part).reshape(count, components, part.shape[1])
-            sizes[:, first : first + step] = np.linalg.norm(currents, axis=1)
+
+        def fill(part: slice) -> None:
+            rows = self.filters[part].reshape(-1, channels)
+            step = max(_VALUES_AT_ONCE // max(count * components, 1), 1)
+            for first in range(0, data.shape[1], step):
+                some = data[:, first : first + step]
+                currents = (rows @ some).reshape(part.stop - part.start, components, some.shape[1])
+                sizes[part, first : first + step] = np.sqrt(np.einsum("lct,lct->lt", currents, currents))
+
+        in_parts(fill, count)
         return concatenated(self.comm, sizes)
 
     def powers(self, covariance: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Spread the chains over ranks and threads, run them, and pool what they kept."""
 
+import math
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -40,14 +42,21 @@ def run_chains(runs: Sequence[Advancing], checkpoints: Sequence[Saved], comm: Co
     for checkpoint in checkpoints:
         checkpoint.resume()
         checkpoint.save()  # a folder that cannot be written should fail before the work
-    saved = time.monotonic()
+    saved, locks = time.monotonic(), [threading.Lock() for _ in runs]
+
+    def advance(number: int) -> None:
+        with locks[number]:
+            runs[number].advance(_SWEEPS_PER_ROUND)
+
     with (
         _workers(len(runs) if comm.size == 1 else 1) as each,
         progress_bar(runs[0].length, "Sampling") as bar,
     ):
         while (done := min(run.sweeps for run in runs)) < runs[0].length:
-            bar.update(done - bar.n)
-            list(each(lambda run: run.advance(_SWEEPS_PER_ROUND), runs))
+            # Threads wait for each other only where the chains may have to be saved.
+            rounds = 1 if checkpoints else math.ceil((runs[0].length - done) / _SWEEPS_PER_ROUND)
+            for _ in each(advance, [*range(len(runs))] * rounds):
+                bar.update(min(run.sweeps for run in runs) - bar.n)
             finished = done + _SWEEPS_PER_ROUND >= runs[0].length
             if checkpoints and comm.bcast(finished or time.monotonic() - saved >= CHECKPOINT_SECONDS):
                 for checkpoint in checkpoints:
