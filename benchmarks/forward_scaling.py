@@ -58,7 +58,7 @@ def measure(size: float, spacing: float, draws: int = 0, ranks: int = 1, **envir
 
 
 def speed_up() -> None:
-    for size in (4, 3.05):  # the ranks share the first by sensor, and the second by cell
+    for size in (4, 3.05, 2.55):  # two ranks share the last by cell, and the others by sensor
         speed_up_at(size)
 
 

@@ -95,7 +95,8 @@ def _supposed_source(members: Members, seed: int) -> Source | None:
         rates = tables.rates.copy()
         rates[BRAIN, ~tables.is_background] /= 2 * max(probability, _RARE**2)
         model = replace(model, tables=tables._replace(rates=rates))
-        members = members_of(model, run_model(model, **QUICK | {"seed": seed}, checkpoint=None).history)
+        options: dict[str, Any] = QUICK | {"seed": seed}
+        members = members_of(model, run_model(model, **options).history)
         chosen = supposed(members)[0]
     return replace(source_of(members, chosen), probability=probability) if chosen.any() else None
 

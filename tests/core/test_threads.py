@@ -1,5 +1,6 @@
 import os
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from eegmeg_fenicsx.core import runtime
 from eegmeg_fenicsx.core.backend import MPI
 from eegmeg_fenicsx.core.parallel import on_root
-from eegmeg_fenicsx.core.threads import in_parts, in_threads, one_blas_thread
+from eegmeg_fenicsx.core.threads import in_background, in_parts, in_threads, one_blas_thread
 from eegmeg_fenicsx.inverse.gain import WhitenedGain
 from eegmeg_fenicsx.inverse.mcmc import schedule
 from eegmeg_fenicsx.inverse.problem import times_transpose
@@ -61,3 +62,32 @@ def test_our_threads_share_large_products_while_blas_has_one(monkeypatch):
         gram = WhitenedGain(blocks, 0, len(blocks), MPI.COMM_SELF).gram(theta)
         np.testing.assert_allclose(times_transpose(blocks, matrix), blocks @ matrix.T, atol=1e-10)
     np.testing.assert_allclose(gram, np.einsum("l,lcs,lct->st", theta, blocks, blocks), atol=1e-8)
+
+
+def test_work_in_the_background_leaves_a_core_free_until_it_is_waited_for(monkeypatch):
+    monkeypatch.setattr("eegmeg_fenicsx.core.threads.threads_per_rank", lambda: 2)
+    together, threads = threading.Barrier(2), {}
+
+    def work(item):
+        threads[item] = threading.get_ident()
+        together.wait(timeout=60)
+
+    in_background(work, ["first", "second"])()
+    assert threads["second"] == threading.get_ident() != threads["first"]
+
+
+def test_no_chain_runs_in_two_threads_at_once_or_beyond_its_end(monkeypatch):
+    class Chain:
+        def __init__(self, pause):
+            self.sweeps, self.length, self.pause = 0, 230, pause
+
+        def advance(self, sweeps):
+            done = self.sweeps
+            time.sleep(self.pause)
+            self.sweeps = done + sweeps
+            calls.append(self)
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    chains, calls = [Chain(0.02), Chain(0), Chain(0)], []
+    schedule.run_chains(chains, [])
+    assert [(chain.sweeps, calls.count(chain)) for chain in chains] == [(250, 5)] * 3

@@ -96,7 +96,7 @@ def _dot(a: Panel, b: Panel) -> float:
         run, first, second = np.float32(0), a[start : start + _RUN], b[start : start + _RUN]
         for i in range(len(first)):
             run += first[i] * second[i]
-        total += run
+        total += np.float64(run)
     return total
 
 

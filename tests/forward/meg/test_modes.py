@@ -53,3 +53,11 @@ def test_modes_save_iterations_within_the_tolerance(ball, sensors, sources, monk
         assert max(map(difference, found, exact)) < 1e-3
     with_modes, without = comm.allreduce(np.array(iterations))
     assert with_modes < 0.9 * without
+
+
+def test_single_precision_costs_the_coils_far_less_than_the_tolerance(ball, sensors, sources, monkeypatch):
+    monkeypatch.setattr(choice, "_DIRECT_UNKNOWNS", 0)
+    monkeypatch.setattr(choice, "_CHEAP_UNKNOWNS", 0)
+    single = em.compute_lead_field(ball, sensors, sources).to_numpy()
+    monkeypatch.setattr(sensor_problem, "precision_of_loads", lambda *_: np.float64)
+    assert 0 < difference(single[5:-3], em.compute_lead_field(ball, sensors, sources).to_numpy()[5:-3]) < 1e-4

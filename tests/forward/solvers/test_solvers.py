@@ -5,6 +5,7 @@ import ufl
 from exact import difference, spread
 
 import eegmeg_fenicsx as em
+from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.progress import log
 from eegmeg_fenicsx.forward.solvers import choice as solver_choice
 from eegmeg_fenicsx.forward.solvers import quick
@@ -164,3 +165,15 @@ def test_double_precision_takes_over_only_where_single_does_not_converge(
     monkeypatch.setattr(quick, "_MOST_ITERATIONS", iterations)
     assert difference(em.compute_lead_field(head, eeg, dipoles).to_numpy(), factored.to_numpy()) < 1e-3
     assert len(made) == (iterations == 2)
+
+
+@pytest.mark.parametrize("own", [None, "scalable"])
+def test_multigrid_leaves_petscs_options_as_they_were(multigrid, ball, eeg, own):
+    options = PETSc.Options()
+    if own:
+        options["matptap_via"] = own
+    try:
+        assert em.ForwardProblem(ball, eeg).ksp.pc.getType() == "python"
+        assert options.getAll().get("matptap_via") == own
+    finally:
+        del options["matptap_via"]
