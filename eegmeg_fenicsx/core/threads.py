@@ -27,9 +27,7 @@ def in_background[T](work: Callable[[T], object], items: Sequence[T]) -> Callabl
     """Start the work on the other cores. Return what joins in, and waits for its end."""
     if threads_per_rank() == 1:
         return lambda: list(map(work, items))
-    pool = ThreadPoolExecutor(
-        threads_per_rank() - 1
-    )  # its own, so that `in_threads` need not queue behind it
+    pool = ThreadPoolExecutor(threads_per_rank() - 1)  # its own, so that `in_threads` need not queue
     jobs = [pool.submit(work, item) for item in items]
     pool.shutdown(wait=False)
     pairs = list(zip(jobs, items, strict=True))

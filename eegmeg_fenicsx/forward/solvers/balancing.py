@@ -18,9 +18,8 @@ def balance(comm: Comm, rhs: Floats, mean: Floats, unknowns: int) -> tuple[Float
     """
     rhs = np.ascontiguousarray(rhs)
     parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(rhs), _ROWS_AT_ONCE)]
-    totals, squares = summed(
-        comm, sum(in_threads(lambda part: _sums(rhs[part]), parts), np.zeros((2, rhs.shape[1])))
-    )
+    sums = in_threads(lambda part: _sums(rhs[part]), parts)
+    totals, squares = summed(comm, sum(sums, np.zeros((2, rhs.shape[1]))))
     if not np.isfinite(squares).all():
         raise ValueError("A sensor's reading or a source's load is not finite.")
     norms, out = np.sqrt(squares), np.empty((unknowns, rhs.shape[1]), rhs.dtype)

@@ -22,7 +22,6 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
 )
 from eegmeg_fenicsx.inverse.mcmc.focal.courses import integrate_courses, mean_courses, regime_odds, sighting
 from eegmeg_fenicsx.inverse.mcmc.focal.overlaps import renew_overlaps, swap_with_overlaps
-from eegmeg_fenicsx.inverse.mcmc.focal.patterns import field_of, pattern_prior
 from eegmeg_fenicsx.inverse.mcmc.focal.state import (
     BIRTH,
     DEATH,
@@ -35,6 +34,7 @@ from eegmeg_fenicsx.inverse.mcmc.focal.state import (
     hinted_place,
     walk,
 )
+from eegmeg_fenicsx.inverse.mcmc.focal.weights import field_of, pattern_prior
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 

@@ -11,8 +11,8 @@ from eegmeg_fenicsx.inverse.mcmc.focal.algebra import (
     kernel,
     weighted_dot,
 )
-from eegmeg_fenicsx.inverse.mcmc.focal.patterns import pattern_prior
 from eegmeg_fenicsx.inverse.mcmc.focal.state import NOBODY, State
+from eegmeg_fenicsx.inverse.mcmc.focal.weights import pattern_prior
 from eegmeg_fenicsx.inverse.model.build import Tables
 
 _TRIES = 3
