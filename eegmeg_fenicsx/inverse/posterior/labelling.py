@@ -1,8 +1,10 @@
 """Turn each draw's active locations, which come in no order, into sources that keep their identity."""
 
+from itertools import combinations
+
 import numpy as np
 
-from eegmeg_fenicsx.core.arrays import Floats, Ints
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 
 _STARTS = 5
 _SEARCH_DRAWS = 1000
@@ -67,6 +69,20 @@ def label_sources(points: Floats, step: float) -> Ints:
                     )
         fits.append((round(cost, 6), centres, widths))
     return _match(points, *min(fits, key=lambda fit: fit[0])[1:])[0]
+
+
+def to_the_stronger(labels: list[Bools], centres: Floats, reach: float) -> list[Bools]:
+    """Where a draw has one source in the place of two close ones, count it as the stronger.
+
+    Else the two would share such draws, and neither might be likely, though one is certain.
+    `labels` are (draws, members), the strongest first.
+    """
+    labels = [chosen.copy() for chosen in labels]
+    for first, second in combinations(range(len(labels)), 2):
+        if np.linalg.norm(centres[first] - centres[second]) < reach:
+            alone = ~labels[first].any(axis=1)
+            labels[first][alone], labels[second][alone] = labels[second][alone], False
+    return labels
 
 
 def _match(points: Floats, centres: Floats, widths: Floats) -> tuple[Ints, float]:

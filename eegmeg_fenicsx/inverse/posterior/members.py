@@ -15,7 +15,7 @@ from eegmeg_fenicsx.inverse.model.build import Model
 from eegmeg_fenicsx.inverse.model.extents import EDGES
 from eegmeg_fenicsx.inverse.model.rivals import BRAIN, CHANNEL, KIND_NAMES, UNKNOWN
 from eegmeg_fenicsx.inverse.peaks import source_radius
-from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
+from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours, to_the_stronger
 from eegmeg_fenicsx.inverse.posterior.regions import placed_source
 from eegmeg_fenicsx.inverse.posterior.widths import unseen_deviations, widths
 from eegmeg_fenicsx.inverse.results import PERCENTILES, Artefact, Source
@@ -121,6 +121,8 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
     if members.model.head.anatomy:
         counts -= sum(chosen.any(axis=1) for chosen in labels)
         labels = _joined_patches(members, labels, positions)
+        centres = np.array([np.median(positions[members.places[chosen]], axis=0) for chosen in labels])
+        labels = [chosen for chosen in to_the_stronger(labels, centres, AMOUNTS.patch) if chosen.any()]
         counts += sum(chosen.any(axis=1) for chosen in labels)
     return labels, counts
 

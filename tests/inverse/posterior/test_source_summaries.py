@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 import eegmeg_fenicsx as em
 from eegmeg_fenicsx.inverse.peaks import amplitude_peaks
 from eegmeg_fenicsx.inverse.posterior.diagnostics import convergence, position_convergence
-from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours
+from eegmeg_fenicsx.inverse.posterior.labelling import label_sources, merge_neighbours, to_the_stronger
 from eegmeg_fenicsx.inverse.posterior.regions import credible_region, smoothed_draws
 
 
@@ -36,6 +36,15 @@ def test_relabelling_does_not_hide_a_chain_that_is_elsewhere():
     points[:500, 1, 2] += 0.03
     rhats = sorted(position_convergence(cloud.reshape(4, -1, 3))[0] for cloud in labelled(points))
     assert rhats[0] < 1.01 and rhats[1] > 1.3
+
+
+@pytest.mark.parametrize(("apart", "shares"), [(0.01, [1.0, 0.5]), (0.05, [0.75, 0.75])])
+def test_of_two_close_sources_the_stronger_gets_the_draws_with_one(apart, shares):
+    stronger = np.array([[1, 0], [0, 1], [1, 0], [0, 0]], dtype=bool)
+    weaker = np.array([[0, 1], [1, 0], [0, 0], [1, 0]], dtype=bool)
+    labels = to_the_stronger([stronger, weaker], np.array([[0, 0, 0], [apart, 0, 0]]), 0.02)
+    assert [chosen.any(axis=1).mean() for chosen in labels] == shares
+    np.testing.assert_array_equal(np.sum(labels, axis=0), stronger | weaker)
 
 
 def test_constant_traces():
