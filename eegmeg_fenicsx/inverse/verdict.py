@@ -62,19 +62,18 @@ def _noise_found(findings: Findings) -> dict[str, Any]:
 
 def with_doubts[R: Result](result: R, findings: Findings) -> R:
     """Add the warnings about a result of the default model, and log them."""
-    left = _left_over(findings)
-    doubts = _misfit(findings, left) + _too_few_sensors(findings)
-    doubts += _outside(findings, left) + _implausible_moment(findings)
+    doubts = _misfit(findings) + _too_few_sensors(findings)
+    doubts += _outside(findings) + _implausible_moment(findings)
     for doubt in doubts:
         warn(doubt)
     return replace(result, warnings=(*doubts, *result.warnings))
 
 
-def _left_over(findings: Findings) -> Floats:
-    """Return the data less the artefacts, the noise's dipoles and the sources without their errors."""
+def _left_over(findings: Findings, sources: Bools) -> Floats:
+    """Return the data less the artefacts, the noise's dipoles and these members without their errors."""
     members, model = findings.members, findings.model
     tables, own = model.tables, model.given.lead.components
-    left, chosen = tables.data - members.rest, members.is_source.copy()
+    left, chosen = tables.data - members.rest, sources.copy()
     step = 1 + len(chosen) // 500  # enough draws for a mean
     chosen[np.arange(len(chosen)) % step > 0] = False
     fields = tables.fields[members.places[chosen], :own]
@@ -84,7 +83,8 @@ def _left_over(findings: Findings) -> Floats:
     return left - members.courses[chosen].T.astype(float) @ patterns / len(chosen[::step])
 
 
-def _misfit(findings: Findings, left: Floats) -> list[str]:
+def _misfit(findings: Findings) -> list[str]:
+    left = _left_over(findings, findings.members.is_source)
     tables, energy = findings.model.tables, float(np.sum(left**2))
     unexplained, excess = energy / (float(np.sum(tables.data**2)) or 1.0), energy / float(tables.quiet.sum())
     if excess < _LOUD or unexplained < _UNEXPLAINED:
@@ -108,7 +108,7 @@ def _too_few_sensors(findings: Findings) -> list[str]:
     ]
 
 
-def _outside(findings: Findings, left: Floats) -> list[str]:
+def _outside(findings: Findings) -> list[str]:
     """Warn where a free dipole would leave the locations, by far more than its own error."""
     members, model = findings.members, findings.model
     tree = KDTree(model.given.lead.positions)
@@ -116,8 +116,12 @@ def _outside(findings: Findings, left: Floats) -> list[str]:
     def is_pulled_out(source: Source, chosen: Bools) -> bool:
         place, weights, course = typical_member(members, chosen)
         noise = pattern_noise(course, members.variances)
-        offset = mover_of(model, place, weights, noise) @ (course @ (left / members.variances) * noise)
-        gap = tree.query(source.position + offset)[0]
+        # One dipole is fitted afresh, since a source's further members may stand in for the move.
+        pattern = course @ (_left_over(findings, members.is_source & ~chosen) / members.variances) * noise
+        fields = model.places.fields[place, : len(weights)].astype(float)
+        deviations = np.sqrt(noise + model.places.errors[place])
+        weights = np.linalg.lstsq((fields / deviations).T, pattern / deviations)[0]
+        gap = tree.query(model.places.positions[place] + mover_of(model, place, weights, noise) @ pattern)[0]
         return bool(gap > max(_OUTSIDE, 1.2 * model.places.step, 2 * np.linalg.norm(source.widths)))
 
     if not any(map(is_pulled_out, findings.sources[:1], findings.labels)):

@@ -91,11 +91,14 @@ def test_data_that_no_source_gives_warn_of_a_misfit(estimator):
 
 
 @both_estimators
-def test_a_source_beyond_the_source_space_warns(estimator):
+@pytest.mark.parametrize(("reach", "is_beyond"), [(1.0, True), (0.7, False)])
+def test_only_a_source_beyond_the_source_space_warns(estimator, reach, is_beyond):
     inner = ball_lead().positions[np.linalg.norm(ball_lead().positions, axis=1) < 0.05]
     lead = em.LeadField.from_numpy(ball_gain(inner), inner)
-    result = estimator(lead, *noisy(ball_gain([0.03, 0.02, 0.058]) @ [1e-8, 0, 0], 0.01))
-    assert any("edge of the source space" in text for text in result.warnings)
+    field = ball_gain(reach * np.array([0.03, 0.02, 0.058])) @ [1e-8, 0, 0]
+    for seed in range(3):  # in some, two members share the source
+        result = estimator(lead, *noisy(field, 0.01, seed))
+        assert any("edge of the source space" in text for text in result.warnings) == is_beyond
 
 
 @both_estimators
