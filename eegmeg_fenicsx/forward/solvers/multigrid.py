@@ -4,7 +4,6 @@ The cycle only preconditions, so single precision halves its memory traffic at n
 """
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.parallel import concatenated, wait_politely
@@ -12,12 +11,13 @@ from eegmeg_fenicsx.forward.assembly import to_rows
 from eegmeg_fenicsx.forward.solvers.flat_cells import flat_cell_solves
 from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
 from eegmeg_fenicsx.forward.solvers.panels import (
+    BELOW_DIAGONAL,
+    FROM_DIAGONAL,
     WIDTH,
     GhostRows,
     LocalRows,
     Panel,
     PanelMatrix,
-    entries,
     panel_matrix,
     split_columns,
     zero_panels,
@@ -39,19 +39,11 @@ class _Level:
         own, others = split_columns(comm, to_rows(matrix), starts)
         # Ranks sweep side by side; the larger diagonal (ℓ1 Gauss–Seidel) keeps that convergent.
         diagonal = own.diagonal() / _OVERRELAXATION + abs(others).sum(axis=1) / 2
-        counts, natural = np.diff(own.indptr), np.arange(len(diagonal), dtype=own.indices.dtype)
-        rows = np.repeat(natural, counts)
-        # The matrix is the diagonal minus the rest.
-        rest = np.negative(own.data, dtype=np.float32)
-        rest[own.indices == rows] = diagonal - own.diagonal()
         self._inverse, self._zeros = (1 / diagonal).astype(np.float32), np.zeros(len(diagonal), np.float32)
-        plain, scaled = (
-            csr_array((data, own.indices, own.indptr), own.shape)
-            for data in (rest, rest * np.repeat(self._inverse, counts))
-        )
-        self._forward = LocalRows(entries(scaled, own.indices < rows), np.float32)
-        self._unswept = LocalRows(entries(plain, own.indices >= rows), np.float32)
-        self._backward = LocalRows(scaled, np.float32, natural[::-1])
+        own.setdiag(own.diagonal() - diagonal)  # the sweeps subtract what is left of the matrix
+        self._forward = LocalRows(own, np.float32, None, -self._inverse, BELOW_DIAGONAL)
+        self._unswept = LocalRows(own, np.float32, None, -1.0, FROM_DIAGONAL)
+        self._backward = LocalRows(own, np.float32, np.arange(len(diagonal))[::-1], -self._inverse)
         self._others = GhostRows(comm, -others, starts, np.float32)
         restriction = PETSc.Mat()
         prolongation.transpose(restriction)

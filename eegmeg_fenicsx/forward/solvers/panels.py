@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core import lanes
-from eegmeg_fenicsx.core.arrays import Bools, Ints
+from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.backend import PETSc
 from eegmeg_fenicsx.core.kernels import compiled
 from eegmeg_fenicsx.core.parallel import Comm, exchange, wait_politely
@@ -20,6 +20,8 @@ from eegmeg_fenicsx.forward.assembly import to_rows
 
 WIDTH = 16
 _AHEAD = 128  # entries; the processor cannot foresee which rows of a panel they need
+# Parts of a square matrix, as their first and last diagonal.
+WHOLE, BELOW_DIAGONAL, FROM_DIAGONAL = (-(2**31), 2**31), (-(2**31), -1), (0, 2**31)
 type Panel = NDArray[np.floating[Any]]
 
 
@@ -31,14 +33,26 @@ def zero_panels(count: int, rows: int, dtype: DTypeLike) -> Panel:
 
 
 class LocalRows:
-    """A sparse matrix whose columns are rows of a panel on this rank. Nothing here communicates."""
+    """A sparse matrix whose columns are rows of a panel on this rank. Nothing here communicates.
 
-    def __init__(self, matrix: csr_array, dtype: DTypeLike, order: Ints | None = None) -> None:
+    It has the rows in `order`, each times its scale, and of their entries those in `part`.
+    """
+
+    def __init__(
+        self,
+        matrix: csr_array,
+        dtype: DTypeLike,
+        order: Ints | None = None,
+        scales: Panel | float = 1.0,
+        part: tuple[int, int] = WHOLE,
+    ) -> None:
         order = np.arange(matrix.shape[0]) if order is None else order
-        given = (part.astype(np.int32, copy=False) for part in (order, matrix.indptr, matrix.indices))
-        self._order, starts, indices = map(np.ascontiguousarray, given)
-        data = matrix.data.astype(dtype, copy=False)
-        self._starts, self._indices, self._data = _in_pairs(self._order, starts, indices, data)
+        self._order, starts, indices = (
+            np.ascontiguousarray(each, np.int32) for each in (order, matrix.indptr, matrix.indices)
+        )
+        self._starts, self._indices, self._data = _in_pairs(
+            self._order, starts, indices, matrix.data, np.full(matrix.shape[0], scales, dtype), *part
+        )
 
     def combine(self, x: Panel, weights: Panel, b: Panel, out: Panel) -> None:
         """Set out[i] = weights[i]·b[i] + (A·x)[i], row after row. With `out is x` this is Gauss–Seidel."""
@@ -89,12 +103,12 @@ def split_columns(comm: Comm, rows: csr_array, column_starts: Ints) -> tuple[csr
         return rows, csr_array(rows.shape)
     start, stop = column_starts[comm.rank : comm.rank + 2]
     mine = (start <= rows.indices) & (rows.indices < stop)
-    own = entries(rows, mine)
+    own = _entries(rows, mine)
     own = csr_array((own.data, own.indices - int(start), own.indptr), (rows.shape[0], stop - start))
-    return own, entries(rows, ~mine)
+    return own, _entries(rows, ~mine)
 
 
-def entries(matrix: csr_array, kept: Bools) -> csr_array:
+def _entries(matrix: csr_array, kept: Bools) -> csr_array:
     """Keep some of the stored entries. SciPy's own ways, such as `tril`, take slow detours."""
     places = np.flatnonzero(kept)
     starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
@@ -119,21 +133,24 @@ def panel_matrix(matrix: PETSc.Mat, dtype: type = np.float32) -> PanelMatrix:
 
 
 @compiled()
-def _in_pairs(order: Ints, starts: Ints, indices: Ints, data: Panel) -> tuple[Ints, Ints, Panel]:
+def _in_pairs(
+    order: Ints, starts: Ints, indices: Ints, data: Floats, scales: Panel, first: int, last: int
+) -> tuple[Ints, Ints, Panel]:
     """Store rows in the order of their use, so that they are read as one stream. Odd ones get a zero."""
+    room, count = len(data) + len(order) + _AHEAD, 0
     places = np.zeros(len(order) + 1, np.int32)
+    columns, values = np.empty(room, np.int32), np.empty(room, scales.dtype)
     for k in range(len(order)):
-        places[k + 1] = places[k] + (starts[order[k] + 1] - starts[order[k]] + 1) // 2 * 2
-    columns, values = np.zeros(places[-1] + _AHEAD, np.int32), np.zeros(places[-1], data.dtype)
-    for k in range(len(order)):
-        first, count = starts[order[k]], starts[order[k] + 1] - starts[order[k]]
-        for entry in range(count):
-            columns[places[k] + entry], values[places[k] + entry] = (
-                indices[first + entry],
-                data[first + entry],
-            )
+        i = order[k]
+        for entry in range(starts[i], starts[i + 1]):
+            columns[count], values[count] = indices[entry], scales[i] * data[entry]
+            count += first <= indices[entry] - i <= last
         if count % 2:
-            columns[places[k] + count] = indices[first + count - 1]
+            columns[count], values[count] = columns[count - 1], 0
+            count += 1
+        places[k + 1] = count
+    for entry in range(count, count + _AHEAD):
+        columns[entry] = 0
     return places, columns, values
 
 

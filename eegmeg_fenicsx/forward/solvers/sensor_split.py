@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import MPI, PETSc
@@ -52,5 +52,9 @@ def whole_hierarchy(shared: Hierarchy) -> Hierarchy:
 
 
 def whole_matrix(matrix: PETSc.Mat) -> PETSc.Mat:
-    rows = vstack(matrix.comm.tompi4py().allgather(to_rows(matrix)), format="csr")
+    starts, columns, values = matrix.getValuesCSR()
+    counts, columns, values = (
+        concatenated(matrix.comm.tompi4py(), each) for each in (np.diff(starts), columns, values)
+    )
+    rows = csr_array((values, columns, np.append(0, np.cumsum(counts)).astype(columns.dtype)), matrix.size)
     return from_rows(MPI.COMM_SELF, rows, matrix.size[1])
