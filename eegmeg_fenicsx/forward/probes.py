@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 import ufl
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from eegmeg_fenicsx.core.arrays import Floats
@@ -26,9 +27,14 @@ class Probes:
     """The linear functionals of all probes. They are made block by block, unless they are stored."""
 
     def __init__(
-        self, head: HeadModel, space: Space, channels: Channels, model: ElectrodeModel | None
+        self,
+        head: HeadModel,
+        space: Space,
+        channels: Channels,
+        model: ElectrodeModel | None,
+        dtype: DTypeLike,
     ) -> None:
-        self._head, self._space = head, space
+        self._head, self._space, self._dtype = head, space, dtype
         coil_points = [group.points for group in channels.groups if isinstance(group, Coils)]
         self.volume_currents = cache(lambda: VolumeCurrents(head, space, np.concatenate(coil_points)))
         self._readers = list(zip(channels.rows, self._make_readers(channels, model), strict=True))
@@ -53,10 +59,10 @@ class Probes:
         for group in channels.groups:
             if isinstance(group, Electrodes):
                 assert model is not None
-                yield _sparse_reader(model.readings[first : first + len(group)])
+                yield _sparse_reader(model.readings[first : first + len(group)].astype(self._dtype))
                 first += len(group)
             elif isinstance(group, PotentialSensors):
-                yield _sparse_reader(self._at_contacts(group))
+                yield _sparse_reader(self._at_contacts(group).astype(self._dtype))
             elif isinstance(group, Coils):
                 self._require_outside(group)
                 yield partial(self.volume_currents().readings, group)

@@ -102,7 +102,7 @@ class ForwardProblem(HoldsMesh):
         sites = ElectrodeSites(head, electrodes) if electrodes else None
         self.contact_areas = sites.areas if sites else np.zeros(0)
         model = ElectrodeModel(head, self.space, sites) if sites else None
-        self._probes = Probes(head, self.space, self.channels, model)
+        self._probes = Probes(head, self.space, self.channels, model, self._precision())
         self._electrode_unknowns = model.unknowns if model else 0
         self._with_probes()
 
@@ -113,6 +113,10 @@ class ForwardProblem(HoldsMesh):
         self._ground()
         volumes = added_to_owners(self.space, assemble_vector(forms.volume(self.space))[:, None])[:, 0]
         self._mean = volumes / head.comm.allreduce(volumes.sum())
+
+    def _precision(self) -> type[np.floating]:
+        """Return the type of the electrodes' right-hand sides."""
+        return np.float64
 
     def _with_probes(self) -> None:
         """Start the work that needs no matrix."""

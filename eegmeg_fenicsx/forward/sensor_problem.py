@@ -66,6 +66,9 @@ class SensorProblem(ForwardProblem):
             yield block
         ksp.rtol = usual
 
+    def _precision(self) -> type[np.floating]:
+        return precision_of_loads(self.space.dofmap.index_map.size_global, self._options)
+
     def _with_probes(self) -> None:
         """Start to integrate for each large group of coils whose right-hand sides fit in memory.
 
@@ -73,7 +76,7 @@ class SensorProblem(ForwardProblem):
         """
         comm = self.head.comm
         self._started: list[tuple[slice, Callable[[], Floats]]] = []
-        dtype = precision_of_loads(self.space.dofmap.index_map.size_global, self._options)
+        dtype = self._precision()
         room = min(comm.size * _MOST_STORED, free_bytes_over(comm) / 8)
         for group, rows in zip(self.channels.groups, self.channels.rows, strict=True):
             if isinstance(group, Coils) and (count := rows.stop - rows.start) >= _MANY_COILS:
