@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from eegmeg_fenicsx.core.arrays import Floats
 from eegmeg_fenicsx.core.backend import MPI, PETSc
 from eegmeg_fenicsx.core.parallel import collectively, concatenated, even_split
-from eegmeg_fenicsx.forward.assembly import from_rows, to_rows
+from eegmeg_fenicsx.forward.assembly import from_rows
 from eegmeg_fenicsx.forward.solvers.hierarchy import Hierarchy
 from eegmeg_fenicsx.forward.solvers.ksp import Solver
 
