@@ -83,7 +83,6 @@ def build_model(
     lead, circumstances = given.lead, given.circumstances
     roi = np.ones(len(lead.positions), bool) if roi is None else roi
     space = directions(given)
-    places = brain_places(given, space, head, roi, depth_weighting)
     series = space.whitener @ given.data_without(known)
 
     basis = wavelets(series.shape[1])
@@ -100,7 +99,8 @@ def build_model(
     rivals = [*single_channels(lead.names, len(given.data)), *circumstances.rivals]
     rivals = [rival for rival in rivals if _shows(rival, space)]
     rivals += [unknown_pattern(len(given.data))] * bool(missed)
-    fields, sizes = _rival_fields(rivals, space, places.fields.shape[1])
+    places = brain_places(given, space, head, roi, depth_weighting, len(rivals))
+    places.fields[len(places.locations) :], sizes = _rival_fields(rivals, space, places.fields.shape[1])
     kinds = np.array([BRAIN] * len(places.locations) + [rival.kind for rival in rivals])
     crude = places.errors[places.sizes <= 0].mean(axis=0) + AMOUNTS.artefact_error**2 * space.spectrum
     errors = np.r_[places.errors, np.outer(kinds[len(places.errors) :] != CHANNEL, crude)]
@@ -112,7 +112,7 @@ def build_model(
         brain=np.outer(levels[kept], space.brain),
         sensors=np.outer(quiet[kept].mean(axis=1), space.drift),
         excess=np.array([np.log(AMOUNTS.excess + missed), AMOUNTS.excess_spread, AMOUNTS.excess_tails]),
-        fields=np.concatenate([places.fields, fields]),
+        fields=places.fields,
         by_skull=places.by_skull,
         skull=_skull(given, head),
         sizes=np.concatenate([own, sizes]).astype(np.int64),

@@ -1,4 +1,4 @@
-"""F and η for the sources of one size: their own columns, and those of the head's errors."""
+"""F and η for the sources: their own columns, and those of the head's errors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from eegmeg_fenicsx.core.arrays import Floats, Ints
-from eegmeg_fenicsx.core.parallel import Comm, collectively, concatenated, share
+from eegmeg_fenicsx.core.backend import MPI
+from eegmeg_fenicsx.core.parallel import Comm, collectively, even_split, share
 from eegmeg_fenicsx.core.threads import in_parts
 from eegmeg_fenicsx.inverse.gain import squared_norms
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
@@ -47,7 +48,6 @@ class Dipoles:
 class Columns(NamedTuple):
     """For each source. `BrainPlaces` says what they are."""
 
-    fields: np.ndarray
     by_skull: np.ndarray
     errors: Floats
     moments: Floats
@@ -57,12 +57,39 @@ class Columns(NamedTuple):
 
 
 def columns_of(
-    extent: Extent, dipoles: Dipoles, head: Uncertainty, stray: float, spectrum: Floats, depth_weighting: bool
-) -> Columns:
-    """`stray` is the distance by which a source may differ from its place, as far as its field shows.
+    extents: list[Extent],
+    dipoles: Dipoles,
+    head: Uncertainty,
+    stray: float,
+    spectrum: Floats,
+    depth_weighting: bool,
+    spare: int,
+) -> tuple[np.ndarray, Columns]:
+    """Return F and the rest, for one size after the other. Each size's probabilities sum to 1. Collective.
 
-    Collective.
+    `stray` is the distance by which a source may differ from its place, as far as its field shows.
+    F ends in `spare` rows that are left unset.
     """
+    components, ends = dipoles.fields.shape[1], np.cumsum([len(each.positions) for each in extents])
+    count = components * (1 + (dipoles.electric is not None)) + STRAYS + 3 * _errs_in_depth(dipoles, head)
+    fields = np.empty((ends[-1] + spare, count, len(spectrum)), np.float32)
+    parts = [
+        _of_one_size(extent, out, dipoles, head, stray, spectrum, depth_weighting)
+        for extent, out in zip(extents, np.split(fields, ends)[:-1], strict=True)
+    ]
+    return fields, Columns(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_one_size(
+    extent: Extent,
+    out: np.ndarray,
+    dipoles: Dipoles,
+    head: Uncertainty,
+    stray: float,
+    spectrum: Floats,
+    depth_weighting: bool,
+) -> Columns:
+    """Write F into `out`, and return the rest."""
     mean, components = extent.mean(dipoles.fields), dipoles.fields.shape[1]
     frames = extent.lengths[:, :, None] * extent.axes
     own = _own(extent, dipoles.fields, dipoles.normals)
@@ -90,7 +117,7 @@ def columns_of(
     # The true folds differ from the head's, as if there were further dipoles all over the patch.
     folds = extent.lengths[:, -1] * extent.spreads
     strays = np.hypot(stray / np.sqrt(3), AMOUNTS.fold_slopes * folds[:, None] / extent.lengths)
-    errs_in_depth = bool(skull) and components == 3 and shows_depth(dipoles)
+    errs_in_depth = _errs_in_depth(dipoles, head)
     electric = extent.mean(dipoles.electric) if errs_in_depth and dipoles.electric is not None else mean
     outward = tree.data - dipoles.positions.mean(axis=0)
     outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
@@ -113,13 +140,12 @@ def columns_of(
         fields[:, components:] = _beyond(fields[:, components:], factors[part] * mean[part])
         return fields
 
-    columns = components + STRAYS + gains.shape[1] + 3 * errs_in_depth
-    fields = _shared_out(dipoles.comm, fields_of, (tree.n, columns, len(spectrum)))
+    _fill_together(dipoles.comm, fields_of, out)
     by_skull = (
         own[:0] if dipoles.by_skull is None else factors * _own(extent, dipoles.by_skull, dipoles.normals)
     )
     moments = frames.mT * scales[:, None, None]
-    return Columns(fields, by_skull, errors, moments, scales, strays, probabilities / probabilities.sum())
+    return Columns(by_skull, errors, moments, scales, strays, probabilities / probabilities.sum())
 
 
 def smooth_errors(head: Uncertainty, spectrum: Floats) -> Floats:
@@ -129,6 +155,11 @@ def smooth_errors(head: Uncertainty, spectrum: Floats) -> Floats:
 def shows_depth(dipoles: Dipoles) -> bool:
     """A wrong skull moves EEG's sources in depth. Only MEG, or the cortex's folds, can tell."""
     return dipoles.has_electrodes and (dipoles.electric is not None or dipoles.normals is not None)
+
+
+def _errs_in_depth(dipoles: Dipoles, head: Uncertainty) -> bool:
+    is_unsampled = bool(head.skull) and dipoles.by_skull is None
+    return is_unsampled and dipoles.fields.shape[1] == 3 and shows_depth(dipoles)
 
 
 def _own(extent: Extent, fields: np.ndarray, normals: Floats | None) -> np.ndarray:
@@ -142,19 +173,18 @@ def _own(extent: Extent, fields: np.ndarray, normals: Floats | None) -> np.ndarr
     return own
 
 
-def _shared_out(comm: Comm, work: Callable[[slice], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """Let the ranks and their threads each make some rows of an array, and return the whole."""
-    mine = share(shape[0], comm)
-    local = np.empty((mine.stop - mine.start, *shape[1:]), np.float32)
+def _fill_together(comm: Comm, work: Callable[[slice], np.ndarray], whole: np.ndarray) -> None:
+    """Let the ranks and their threads each make some rows of an array that all ranks hold."""
+    mine = share(len(whole), comm)
 
     def fill(part: slice) -> None:
-        for start in range(part.start, part.stop, _AT_ONCE):
-            stop = min(start + _AT_ONCE, part.stop)
-            local[start:stop] = work(slice(mine.start + start, mine.start + stop))
+        for start in range(mine.start + part.start, mine.start + part.stop, _AT_ONCE):
+            rows = slice(start, min(start + _AT_ONCE, mine.start + part.stop))
+            whole[rows] = work(rows)
 
     with collectively(comm):
-        in_parts(fill, len(local))
-    return concatenated(comm, local)
+        in_parts(fill, mine.stop - mine.start)
+    comm.Allgatherv(MPI.IN_PLACE, (whole, np.diff(even_split(whole.shape[0], comm.size)) * whole[:1].size))
 
 
 def _slope_weights(offsets: Floats) -> Floats:

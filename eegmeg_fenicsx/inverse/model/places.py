@@ -1,5 +1,6 @@
 """The brain in the model: the points and patches that a source may be, and the ways between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 from eegmeg_fenicsx.core.arrays import Bools, Floats, Ints
 from eegmeg_fenicsx.core.parallel import concatenated
 from eegmeg_fenicsx.inverse.model.amounts import AMOUNTS
-from eegmeg_fenicsx.inverse.model.columns import STRAYS, Columns, Dipoles, columns_of, shows_depth
+from eegmeg_fenicsx.inverse.model.columns import STRAYS, Dipoles, columns_of, shows_depth
 from eegmeg_fenicsx.inverse.model.extents import Extent, patches, points
 from eegmeg_fenicsx.inverse.model.noise import Directions
 from eegmeg_fenicsx.inverse.peaks import spacing
@@ -18,6 +19,7 @@ from eegmeg_fenicsx.inverse.uncertainty import Uncertainty
 
 _NEIGHBOURS = 14
 _MOST_ENTRIES = 2**26  # of all points' columns, 256 MiB; finer source spaces are thinned
+_AT_ONCE = 4096  # locations, so that no step copies the whole lead field
 _SCAN = 0.008  # metres between the places of a cortex that are scanned for the chains' start
 _TURNED, _GROWN = 0.005, 0.0025  # metres, as which a turn of the normal and the next size count
 
@@ -32,6 +34,7 @@ class BrainPlaces:
         shares: (places, the lead field's locations), whose rows sum to 1.
         sizes: As in `Extent`.
         fields: F, (places, columns, directions): the place's own columns, of unit norm together, then errors.
+            The rivals' rows follow, since F is too large to be copied into a longer array.
         by_skull: The own columns' slope by the skull's log conductivity. Empty unless that is sampled.
         errors: (places, directions), the variance of the error that F has no columns for.
         moments: (places, components, components), takes the weights of its own columns to A·m.
@@ -72,9 +75,9 @@ class BrainPlaces:
 
 
 def brain_places(
-    given: CheckedInput, space: Directions, head: Uncertainty, roi: Bools, depth_weighting: bool
+    given: CheckedInput, space: Directions, head: Uncertainty, roi: Bools, depth_weighting: bool, rivals: int
 ) -> BrainPlaces:
-    """Collective."""
+    """The caller fills in the last rows of F, for that many rivals. Collective."""
     lead, tilt = given.lead, _tilt(given, head, roi)
     entries = (3 * lead.components + STRAYS) * len(space.spectrum)
     locations = _thinned(lead.positions, roi, _MOST_ENTRIES // entries)
@@ -89,12 +92,11 @@ def brain_places(
         extents += patches(dipoles.positions, dipoles.normals, tilt)
         # Folds tie a source to its place in the anatomy, so a misplaced head shows in the field.
         stray = float(np.hypot(stray, AMOUNTS.stray_misplaced * head.misplacement(0.06)))
-    parts = [columns_of(each, dipoles, head, stray, space.spectrum, depth_weighting) for each in extents]
-    columns = Columns(*map(np.concatenate, zip(*parts, strict=True)))
+    fields, columns = columns_of(extents, dipoles, head, stray, space.spectrum, depth_weighting, rivals)
 
     # All sizes are equally likely. What lies outside the cortex keeps its share of the points.
     sizes, chances = np.concatenate([each.sizes for each in extents]), columns.probabilities
-    cortex = parts[0].probabilities @ (extents[0].sizes == 0)
+    cortex = chances[: len(locations)] @ (extents[0].sizes == 0)
     chances[len(locations) :] *= cortex
     chances[sizes >= 0] /= len(extents)
     positions, shares = (
@@ -108,6 +110,7 @@ def brain_places(
             (shares.data, locations[shares.indices], shares.indptr), (len(positions), len(lead.positions))
         ),
         sizes=sizes,
+        fields=fields,
         graph=_graph(_likeness(extents) if tilt < 1 else positions),
         scanned=_scanned(positions, len(locations)) if tilt < 1 else np.arange(len(positions)),
         step=step,
@@ -135,33 +138,38 @@ def _dipoles(
     mine = locations[(locations >= lead.owned.start) & (locations < lead.owned.stop)] - lead.owned.start
     means = _means_of_close_points(lead.positions[locations]) if cortical else None
 
-    def blocks(local: Floats) -> Floats:
+    def gathered(local: Floats, work: Callable[[Floats], np.ndarray]) -> np.ndarray:
+        """Apply `work` to (locations, components, sensors) blocks of a lead field, on all ranks."""
         every = local.T.reshape(-1, lead.components, len(electric))
-        return every if len(mine) == len(every) else every[mine]
+        parts = np.array_split(mine, 1 + len(mine) // _AT_ONCE)
+        return concatenated(lead.comm, np.concatenate([work(every[part]) for part in parts]))
 
-    def whole(raw: Floats, matrix: Floats) -> np.ndarray:
-        fields = concatenated(lead.comm, times_transpose(raw, matrix).astype(np.float32))
+    def whitened(local: Floats, sensors: Bools | slice) -> np.ndarray:
+        matrix = whitener[:, sensors]
+        fields = gathered(local, lambda raw: times_transpose(raw[:, :, sensors], matrix).astype(np.float32))
         return fields if means is None else (means @ fields.reshape(len(fields), -1)).reshape(fields.shape)
 
-    # Each electrode's own error is sharp, so whitening makes it loud.
-    raw = blocks(lead.local)
-    readings = np.sum(raw[:, :, electric] ** 2, axis=1)
     variances = given.deviations[electric] ** 2
-    relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
-    typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
-    readings = readings / 2 + typical * variances  # where a field crosses zero, it is steep too
     # Inside the head, a contact also feels the tissue around it, in full.
     implanted = np.array(lead.kinds or ["eeg"] * len(electric))[electric] != "eeg"
-    readings *= (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
+    wrong = (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
+
+    def sharp(raw: Floats) -> Floats:
+        """Each electrode's own error is sharp, so whitening makes it loud."""
+        readings = np.sum(raw[:, :, electric] ** 2, axis=1)
+        relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
+        typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
+        readings = readings / 2 + typical * variances  # where a field crosses zero, it is steep too
+        return (readings * wrong) @ whitener[:, electric].T ** 2
 
     mixed = bool(head.skull and electric.any() and not electric.all())
     slope = lead.skull_slope if mixed else None
     return Dipoles(
         lead.positions[locations],
-        whole(raw, whitener),
-        whole(raw[:, :, electric], whitener[:, electric]) if mixed else None,
-        None if slope is None else whole(blocks(slope), whitener),
-        concatenated(lead.comm, readings @ whitener[:, electric].T ** 2),
+        whitened(lead.local, slice(None)),
+        whitened(lead.local, electric) if mixed else None,
+        None if slope is None else whitened(slope, slice(None)),
+        gathered(lead.local, sharp),
         lead.orientations[locations] if cortical and lead.orientations is not None else None,
         bool(electric.any()),
         lead.comm,
