@@ -115,7 +115,7 @@ class ForwardProblem(HoldsMesh):
         self._mean = volumes / head.comm.allreduce(volumes.sum())
 
     def _precision(self) -> type[np.floating]:
-        """Return the type of the electrodes' right-hand sides."""
+        """Return the type in which the electrodes' and stored coils' right-hand sides are made."""
         return np.float64
 
     def _with_probes(self) -> None:

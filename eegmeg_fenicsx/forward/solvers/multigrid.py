@@ -41,8 +41,8 @@ class _Level:
         diagonal = own.diagonal() / _OVERRELAXATION + abs(others).sum(axis=1) / 2
         self._inverse, self._zeros = (1 / diagonal).astype(np.float32), np.zeros(len(diagonal), np.float32)
         own.setdiag(own.diagonal() - diagonal)  # the sweeps subtract what is left of the matrix
-        self._forward = LocalRows(own, np.float32, None, -self._inverse, BELOW_DIAGONAL)
-        self._unswept = LocalRows(own, np.float32, None, -1.0, FROM_DIAGONAL)
+        self._forward = LocalRows(own, np.float32, scales=-self._inverse, part=BELOW_DIAGONAL)
+        self._unswept = LocalRows(own, np.float32, scales=-1.0, part=FROM_DIAGONAL)
         self._backward = LocalRows(own, np.float32, np.arange(len(diagonal))[::-1], -self._inverse)
         self._others = GhostRows(comm, -others, starts, np.float32)
         restriction = PETSc.Mat()

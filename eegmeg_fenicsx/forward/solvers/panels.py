@@ -109,7 +109,7 @@ def split_columns(comm: Comm, rows: csr_array, column_starts: Ints) -> tuple[csr
 
 
 def _entries(matrix: csr_array, kept: Bools) -> csr_array:
-    """Keep some of the stored entries. SciPy's own ways, such as `tril`, take slow detours."""
+    """Keep some of the stored entries. SciPy's own ways take slow detours."""
     places = np.flatnonzero(kept)
     starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
     return csr_array((matrix.data.take(places), matrix.indices.take(places), starts), matrix.shape)

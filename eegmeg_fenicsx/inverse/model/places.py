@@ -152,7 +152,7 @@ def _dipoles(
     variances = given.deviations[electric] ** 2
     # Inside the head, a contact also feels the tissue around it, in full.
     implanted = np.array(lead.kinds or ["eeg"] * len(electric))[electric] != "eeg"
-    wrong = (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
+    squared_errors = (AMOUNTS.steepness * head.electrode) ** 2 + implanted * head.anatomy**2
 
     def sharp(raw: Floats) -> Floats:
         """Each electrode's own error is sharp, so whitening makes it loud."""
@@ -160,7 +160,7 @@ def _dipoles(
         relative = np.divide(readings, variances, out=np.zeros_like(readings), where=variances > 0)
         typical = np.median(relative, axis=1, keepdims=True) if electric.any() else 0.0
         readings = readings / 2 + typical * variances  # where a field crosses zero, it is steep too
-        return (readings * wrong) @ whitener[:, electric].T ** 2
+        return (readings * squared_errors) @ whitener[:, electric].T ** 2
 
     mixed = bool(head.skull and electric.any() and not electric.all())
     slope = lead.skull_slope if mixed else None

@@ -60,6 +60,10 @@ class Members:
         amplitudes[self.is_source] = np.linalg.norm(directions, axis=1) * np.linalg.norm(courses, axis=1)
         return amplitudes / np.sqrt(self.model.series.shape[1])
 
+    def centre(self, chosen: Bools) -> Floats:
+        """Return the median position of the chosen members."""
+        return np.median(self.model.places.positions[self.places[chosen]], axis=0)
+
     def covered(self, chosen: Bools) -> Floats:
         """Return the share of the draws in which each of the lead field's locations is in a chosen member."""
         shares = self.model.places.shares
@@ -120,21 +124,18 @@ def labelled(members: Members) -> tuple[list[Bools], Ints]:
     counts = (~np.isnan(points[:, :, 0])).sum(axis=1)
     if members.model.head.anatomy:
         counts -= sum(chosen.any(axis=1) for chosen in labels)
-        labels = _joined_patches(members, labels, positions)
-        centres = np.array([np.median(positions[members.places[chosen]], axis=0) for chosen in labels])
+        labels = _joined_patches(members, labels)
+        centres = np.array([members.centre(chosen) for chosen in labels])
         labels = [chosen for chosen in to_the_stronger(labels, centres, AMOUNTS.patch) if chosen.any()]
         counts += sum(chosen.any(axis=1) for chosen in labels)
     return labels, counts
 
 
-def _joined_patches(members: Members, labels: list[Bools], positions: Floats) -> list[Bools]:
+def _joined_patches(members: Members, labels: list[Bools]) -> list[Bools]:
     """A dipole in step with a stronger one is a part of its patch if near, and its error if faint."""
     groups: list[tuple[Floats, Floats, Bools]] = []
     for chosen in labels:
-        centre, course = (
-            np.median(positions[members.places[chosen]], axis=0),
-            typical_member(members, chosen)[2],
-        )
+        centre, course = members.centre(chosen), typical_member(members, chosen)[2]
         energy = np.median(members.energies[chosen])
         for other, theirs, joined in groups:
             if abs(course @ theirs) < _IN_STEP * np.linalg.norm(course) * np.linalg.norm(theirs):
@@ -203,7 +204,7 @@ def typical_member(members: Members, chosen: Bools) -> tuple[int, Floats, Floats
     """Return the place, weights and course of a draw in the middle of the source's cloud."""
     places, model = members.places[chosen], members.model
     cloud = model.places.positions[places]
-    place = int(places[np.linalg.norm(cloud - np.median(cloud, axis=0), axis=1).round(9).argmin()])
+    place = int(places[np.linalg.norm(cloud - members.centre(chosen), axis=1).round(9).argmin()])
     there = chosen & (members.places == place)
     own = model.given.lead.components
     weights, sizes, courses = np.linalg.svd(
